@@ -1,1 +1,26 @@
+//! Keys, signatures and digests.
+//!
+//! Only digests are signed, and every digest belongs to one [`Domain`], so a signature made for one
+//! purpose is never valid for another. Signatures are ed25519, always checked by the strict rule.
 
+mod digest;
+mod keys;
+mod text;
+
+pub use digest::{Digest, Domain};
+pub use keys::{KeyPair, PublicKey, Signature, VerifyingKey};
+pub use text::decode_base64;
+
+/// Why a key or its text cannot be used. No message repeats the text, which may be a secret.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum CryptoError {
+    #[error("the operating system gave no random bytes: {0}")]
+    NoRandomness(String),
+    #[error("not a usable ed25519 public key")]
+    InvalidPublicKey,
+    #[error("not standard base64")]
+    NotBase64,
+    #[error("expected {expected} bytes in base64, found {found}")]
+    WrongLength { expected: usize, found: usize },
+}

@@ -1,0 +1,57 @@
+//! Digests: BLAKE3 in keyed mode, with the domain's label as the key.
+//!
+//! A key costs nothing per call and, unlike a prefix, leaves the input aligned with BLAKE3's
+//! chunks, so all of it is hashed with the widest vector instructions. The labels are part of the
+//! store's format and never change.
+
+use bincode::{Decode, Encode};
+
+/// What a digest is of. Equal bytes have unrelated digests in different domains.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Domain {
+    Batch,
+    Header,
+    Vote,
+    Grant,
+    Chain,
+    Committee,
+    Transaction,
+}
+
+impl Domain {
+    const fn key(self) -> &'static [u8; 32] {
+        match self {
+            Self::Batch => b"mrv/1 batch.....................",
+            Self::Header => b"mrv/1 header....................",
+            Self::Vote => b"mrv/1 vote......................",
+            Self::Grant => b"mrv/1 grant.....................",
+            Self::Chain => b"mrv/1 chain.....................",
+            Self::Committee => b"mrv/1 committee.................",
+            Self::Transaction => b"mrv/1 transaction...............",
+        }
+    }
+}
+
+/// A 256-bit hash.
+#[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Encode, Decode)]
+pub struct Digest(pub [u8; 32]);
+
+crate::text::base64_text!(Digest);
+
+impl Digest {
+    /// The digest of `bytes` in `domain`.
+    pub fn of(domain: Domain, bytes: &[u8]) -> Self {
+        Self(blake3::keyed_hash(domain.key(), bytes).into())
+    }
+
+    /// The digest of the parts' concatenation. Their boundaries are not hashed, so at most one part
+    /// may vary in length unless the parts state their lengths.
+    pub fn of_parts(domain: Domain, parts: &[&[u8]]) -> Self {
+        let mut hasher = blake3::Hasher::new_keyed(domain.key());
+        for part in parts {
+            hasher.update(part);
+        }
+        Self(hasher.finalize().into())
+    }
+}
