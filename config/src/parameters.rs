@@ -1,0 +1,239 @@
+//! The parameter file. Every parameter is optional, and `null` means its default.
+//!
+//! An unknown name is a warning that gives the nearest known one. A value out of range is an error.
+
+use std::ops::RangeInclusive;
+use std::path::Path;
+
+use crate::error::printable;
+use crate::json::{Field, Json, edit_distance};
+use crate::{ConfigError, Consensus, MAX_VALIDATORS, MrvRule, MrvTieBreak, Ordering, Stakes, file};
+
+/// The largest `batch_size`, in bytes.
+pub const MAX_BATCH_SIZE: usize = 8 << 20;
+/// The largest `max_transaction_size`, in bytes.
+pub const MAX_TRANSACTION_SIZE: usize = 4 << 20;
+
+const MAX_HEADER_SIZE: u64 = 1 << 20;
+const MAX_DEPTH_ROUNDS: u64 = 10_000;
+/// A day, so that adding a delay to a time never overflows.
+const MAX_DELAY_MS: u64 = 86_400_000;
+const FIXED_WINDOW_ROUNDS: u64 = 4;
+
+/// A validator's settings, under their names in the file. Delays are in milliseconds.
+#[derive(Clone, Debug, PartialEq, Eq, serde::Serialize)]
+pub struct Parameters {
+    /// Bytes of batch digests at which a primary proposes without waiting.
+    pub header_size: usize,
+    /// How long a primary waits for `header_size`.
+    pub max_header_delay: u64,
+    /// How many rounds below the last committed leader a certificate can still be committed.
+    pub gc_depth: u64,
+    /// How long a request for missing data waits before it goes to other validators.
+    pub sync_retry_delay: u64,
+    /// How many validators such a repeated request goes to.
+    pub sync_retry_nodes: usize,
+    /// Bytes of transactions at which a worker seals a batch.
+    pub batch_size: usize,
+    /// How long a worker waits for `batch_size`.
+    pub max_batch_delay: u64,
+    pub ordering: Ordering,
+    pub consensus: Consensus,
+    pub mrv_rule: MrvRule,
+    /// MRV's window in rounds; see [`Parameters::window`].
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub mrv_window: Option<u64>,
+    /// The faulty weight that MRV allows for; by default the most that the committee does.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub mrv_f: Option<u64>,
+    pub mrv_tie_break: MrvTieBreak,
+    /// Whether a worker flushes a batch to disk before it acknowledges it.
+    pub sync_batches: bool,
+    /// How many rounds of certificates and batches the store keeps.
+    pub retain_rounds: u64,
+    /// The largest transaction that a client may send, in bytes.
+    pub max_transaction_size: usize,
+    /// How long a Bullshark proposer waits for the leader or its votes.
+    pub leader_timeout: u64,
+    /// The number of conflict keys of the DoD-style baseline.
+    pub dod_keys: u64,
+}
+
+impl Default for Parameters {
+    fn default() -> Self {
+        Self {
+            header_size: 1000,
+            max_header_delay: 200,
+            gc_depth: 50,
+            sync_retry_delay: 10_000,
+            sync_retry_nodes: 3,
+            batch_size: 500_000,
+            max_batch_delay: 200,
+            ordering: Ordering::default(),
+            consensus: Consensus::default(),
+            mrv_rule: MrvRule::default(),
+            mrv_window: None,
+            mrv_f: None,
+            mrv_tie_break: MrvTieBreak::default(),
+            sync_batches: true,
+            retain_rounds: 10_000,
+            max_transaction_size: 1 << 20,
+            leader_timeout: 1000,
+            dod_keys: 100,
+        }
+    }
+}
+
+type Setter = fn(&mut Parameters, &Field<'_>) -> Result<(), ConfigError>;
+
+macro_rules! setters {
+    ($($name:ident: $read:ident,)+) => {
+        &[$((stringify!($name), |parameters, field| field.$read().map(|value| parameters.$name = value)),)+]
+    };
+}
+
+const SETTERS: &[(&str, Setter)] = setters! {
+    header_size: number,
+    max_header_delay: number,
+    gc_depth: number,
+    sync_retry_delay: number,
+    sync_retry_nodes: number,
+    batch_size: number,
+    max_batch_delay: number,
+    ordering: parsed,
+    consensus: parsed,
+    mrv_rule: parsed,
+    mrv_window: some_number,
+    mrv_f: some_number,
+    mrv_tie_break: parsed,
+    sync_batches: boolean,
+    retain_rounds: number,
+    max_transaction_size: number,
+    leader_timeout: number,
+    dod_keys: number,
+};
+
+impl Field<'_> {
+    fn some_number(&self) -> Result<Option<u64>, ConfigError> {
+        self.number().map(Some)
+    }
+}
+
+impl Parameters {
+    /// Reads a file. The strings are warnings for the user.
+    pub fn load(path: &Path) -> Result<(Self, Vec<String>), ConfigError> {
+        let (parameters, warnings) = file::load(path, Self::from_bytes)?;
+        let in_file = |warning| format!("{}: {warning}", path.display());
+        Ok((parameters, warnings.into_iter().map(in_file).collect()))
+    }
+
+    /// Reads a file's contents. The strings are warnings for the user.
+    pub fn from_bytes(bytes: &[u8]) -> Result<(Self, Vec<String>), ConfigError> {
+        let json = Json::parse(bytes)?;
+        let mut parameters = Self::default();
+        let mut warnings = Vec::new();
+        for (name, field) in json.root().entries()? {
+            match SETTERS.iter().find(|(known, _)| *known == name) {
+                Some(_) if field.is_null() => {}
+                Some((_, set)) => set(&mut parameters, &field)?,
+                // Running on defaults would hide the swapped flags.
+                None if matches!(name, "authorities" | "secret") => {
+                    return Err(
+                        field.error("this is a committee or key file, not a parameter file")
+                    );
+                }
+                None => warnings.push(unknown_parameter(name)),
+            }
+        }
+        parameters.check_ranges()?;
+        Ok((parameters, warnings))
+    }
+
+    pub fn save(&self, path: &Path) -> Result<(), ConfigError> {
+        file::save(path, self)
+    }
+
+    /// MRV's window in rounds: `mrv_window`, or else `gc_depth` under `stopping-time` and 4 under
+    /// `fixed-window`.
+    pub fn window(&self) -> u64 {
+        self.mrv_window.unwrap_or(match self.mrv_rule {
+            MrvRule::StoppingTime => self.gc_depth,
+            MrvRule::FixedWindow => FIXED_WINDOW_ROUNDS,
+        })
+    }
+
+    /// Checks every range, and that the parameters suit a committee with these stakes.
+    pub fn check(&self, stakes: &Stakes) -> Result<(), ConfigError> {
+        self.check_ranges()?;
+        let most = stakes.max_faulty_weight();
+        match self.mrv_f {
+            Some(f) if f > most => Err(ConfigError::at(
+                "mrv_f",
+                format!("must be at most {most} for this committee, found {f}"),
+            )),
+            _ => Ok(()),
+        }
+    }
+
+    fn check_ranges(&self) -> Result<(), ConfigError> {
+        within("header_size", self.header_size as u64, 0..=MAX_HEADER_SIZE)?;
+        within("max_header_delay", self.max_header_delay, 1..=MAX_DELAY_MS)?;
+        within("gc_depth", self.gc_depth, 2..=MAX_DEPTH_ROUNDS)?;
+        within("sync_retry_delay", self.sync_retry_delay, 1..=MAX_DELAY_MS)?;
+        within(
+            "sync_retry_nodes",
+            self.sync_retry_nodes as u64,
+            1..=MAX_VALIDATORS as u64,
+        )?;
+        within(
+            "batch_size",
+            self.batch_size as u64,
+            1..=MAX_BATCH_SIZE as u64,
+        )?;
+        within("max_batch_delay", self.max_batch_delay, 1..=MAX_DELAY_MS)?;
+        within("mrv_window", self.window(), 1..=MAX_DEPTH_ROUNDS)?;
+        within(
+            "max_transaction_size",
+            self.max_transaction_size as u64,
+            1..=MAX_TRANSACTION_SIZE as u64,
+        )?;
+        within("leader_timeout", self.leader_timeout, 1..=MAX_DELAY_MS)?;
+        within("dod_keys", self.dod_keys, 1..=u64::from(u32::MAX))?;
+        if self.retain_rounds < self.gc_depth {
+            let cause = format!(
+                "must be at least gc_depth ({}), found {}",
+                self.gc_depth, self.retain_rounds
+            );
+            return Err(ConfigError::at("retain_rounds", cause));
+        }
+        Ok(())
+    }
+}
+
+fn within(name: &str, value: u64, range: RangeInclusive<u64>) -> Result<(), ConfigError> {
+    if range.contains(&value) {
+        return Ok(());
+    }
+    Err(ConfigError::at(
+        name,
+        format!(
+            "must be from {} to {}, found {value}",
+            range.start(),
+            range.end()
+        ),
+    ))
+}
+
+fn unknown_parameter(name: &str) -> String {
+    // "window" means mrv_window, although other names take fewer edits.
+    let distance = |known: &&str| (!known.contains(name), edit_distance(name, known));
+    let nearest = SETTERS
+        .iter()
+        .map(|(known, _)| *known)
+        .min_by_key(distance)
+        .unwrap_or_default();
+    format!(
+        "unknown parameter \"{}\" is ignored; the nearest name is \"{nearest}\"",
+        printable(name)
+    )
+}
