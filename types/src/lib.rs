@@ -1,1 +1,36 @@
+//! What validators say to each other and what they output, with its one encoding.
+//!
+//! This crate is a part of the validator. Programs that embed one use `mrv-node`.
 
+mod batch;
+mod budget;
+pub mod codec;
+mod header;
+mod messages;
+mod output;
+mod time;
+pub mod toy;
+mod validator_set;
+mod verify;
+
+pub use batch::{
+    Batch, BatchBuilder, BatchId, BatchRef, LENGTH_PREFIX_BYTES, MAX_BATCH_FRAME_BYTES,
+    SEQUENCE_WINDOW, Transactions,
+};
+pub use budget::Budget;
+pub use header::{Certificate, Grant, Header, MAX_HEADER_BATCHES, Slot, Vote};
+pub use messages::{
+    MAX_BATCHES_PER_MESSAGE, MAX_FETCH_ROUNDS, PrimaryMessage, RoundSlots, ToPrimary, ToWorker,
+    WorkerMessage,
+};
+pub use output::{Block, Commit, CommittedVertex};
+pub use time::Instant;
+pub use validator_set::ValidatorSet;
+pub use verify::{CommitteeKeys, Invalid, Keyring, Membership, Signer, Verified, Verifier};
+
+/// A store could not be read or written, or holds something that cannot be right.
+///
+/// The node stops at the first one: going on could mean voting twice.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub struct StorageError(pub String);

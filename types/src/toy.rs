@@ -1,0 +1,44 @@
+//! Keys for tests and simulations. A toy signature is the signer's index beside the message: anyone
+//! could forge one, and none is ever mistaken for another.
+
+use std::sync::Arc;
+
+use mrv_config::{Stakes, ValidatorIndex, WorkerId};
+use mrv_crypto::{Digest, Signature};
+
+use crate::{Certificate, Header, Keyring, Membership, Signer, Verifier};
+
+#[derive(Clone, Copy, Debug)]
+pub struct ToySigner(pub ValidatorIndex);
+
+impl Signer for ToySigner {
+    fn sign(&self, message: &Digest) -> Signature {
+        let mut bytes = [0; 64];
+        bytes[..32].copy_from_slice(&message.0);
+        bytes[32..36].copy_from_slice(&self.0.to_be_bytes());
+        Signature(bytes)
+    }
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct ToyKeys;
+
+impl Keyring for ToyKeys {
+    fn verify(&self, signer: ValidatorIndex, message: &Digest, signature: &Signature) -> bool {
+        ToySigner(signer).sign(message) == *signature
+    }
+}
+
+pub fn membership(stakes: Stakes, workers: WorkerId) -> Membership {
+    Membership { stakes, workers: (0..workers).collect(), identity: Digest::default() }
+}
+
+pub fn verifier(me: ValidatorIndex, membership: &Membership) -> Verifier {
+    Verifier::new(me, membership.clone(), Arc::new(ToyKeys))
+}
+
+/// The header with every validator's vote.
+pub fn certify(membership: &Membership, header: Header) -> Certificate {
+    let vote = |voter| (voter, membership.vote(&ToySigner(voter), &header).signature);
+    Certificate::new(header.clone(), membership.everyone().iter().map(vote))
+}
