@@ -1,0 +1,199 @@
+//! One peer's task: get a session, run it, report its end, and begin again.
+//!
+//! All of the handler's calls for a peer come from this task, which is what orders them.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use mrv_config::Address;
+use tokio::net::{TcpStream, lookup_host};
+use tokio::sync::mpsc;
+use tokio::time::{Instant, sleep_until, timeout};
+
+use crate::ending::{Ending, Warnings};
+use crate::frames::Budget;
+use crate::handshake::{Channel, Endpoint};
+use crate::links::Stop;
+use crate::outbox::Outbox;
+use crate::stats::PeerCounters;
+use crate::{Handler, Limits, Peer, PeerStats, session};
+
+/// The least time between two sessions' starts. Each makes the protocol above send again, so a
+/// peer must not be able to start them at will.
+const MIN_SESSION_INTERVAL: Duration = Duration::from_millis(100);
+const FIRST_REDIAL_DELAY: Duration = Duration::from_millis(20);
+const MAX_REDIAL_DELAY: Duration = Duration::from_millis(500);
+/// For each address that a host name has.
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(4);
+/// A peer that is unreachable for less is probably just starting.
+const QUIET_OUTAGE: Duration = Duration::from_secs(10);
+
+/// What is kept about a peer across its sessions.
+pub(crate) struct Link {
+    pub(crate) peer: Peer,
+    pub(crate) outbox: Outbox,
+    pub(crate) budget: Budget,
+    pub(crate) counters: PeerCounters,
+    pub(crate) faults: Warnings,
+}
+
+impl Link {
+    pub(crate) fn new(peer: Peer, limits: Limits) -> Self {
+        Self {
+            peer,
+            outbox: Outbox::new(limits),
+            budget: Budget::new(limits),
+            counters: PeerCounters::default(),
+            faults: Warnings::default(),
+        }
+    }
+
+    pub(crate) fn stats(&self) -> PeerStats {
+        PeerStats {
+            id: self.peer.id,
+            connected: self.outbox.is_open(),
+            queued_bytes: self.outbox.queued_bytes(),
+            bytes_in: self.counters.bytes_in.get(),
+            bytes_out: self.counters.bytes_out.get(),
+            frames_in: self.counters.frames_in.get(),
+            frames_out: self.counters.frames_out.get(),
+        }
+    }
+
+    pub(crate) async fn run(
+        self: Arc<Self>,
+        source: Source,
+        handler: Arc<dyn Handler>,
+        mut stop: Stop,
+    ) {
+        self.run_sessions(source, handler, &mut stop).await;
+    }
+
+    async fn run_sessions(&self, mut source: Source, handler: Arc<dyn Handler>, stop: &mut Stop) {
+        let mut replacement = None;
+        let mut earliest_start = Instant::now();
+        loop {
+            let next = async {
+                sleep_until(earliest_start).await;
+                match replacement.take() {
+                    Some(channel) => channel,
+                    None => source.next(self).await,
+                }
+            };
+            let channel = tokio::select! {
+                biased;
+                () = stop.requested() => return,
+                channel = next => channel,
+            };
+            earliest_start = Instant::now() + MIN_SESSION_INTERVAL;
+            tracing::debug!("Connected to {self}");
+            self.outbox.open();
+            handler.connected(self.peer.id);
+            let ending = tokio::select! {
+                biased;
+                () = stop.requested() => Ending::Shutdown,
+                channel = source.accepted() => {
+                    replacement = Some(channel);
+                    Ending::Replaced
+                }
+                Err(ending) = session::run(channel, self, &*handler) => ending,
+            };
+            self.outbox.close();
+            match ending {
+                Ending::Invalid(_) => self.counters.bad_frames.add(1),
+                Ending::Overflow(_) => self.counters.overflows.add(1),
+                _ => {}
+            }
+            self.faults.log(
+                ending.is_fault(),
+                format_args!("Disconnected from {self}: {ending}"),
+            );
+            handler.disconnected(self.peer.id);
+        }
+    }
+}
+
+impl std::fmt::Display for Link {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "{} of {}", self.peer.role, self.peer.key)
+    }
+}
+
+/// Where a peer's sessions come from.
+pub(crate) enum Source {
+    Dial(Dialler),
+    Accept(mpsc::Receiver<Channel>),
+}
+
+impl Source {
+    pub(crate) fn dial(endpoint: Arc<Endpoint>, address: Address) -> Self {
+        Self::Dial(Dialler {
+            endpoint,
+            address,
+            outages: Warnings::default(),
+        })
+    }
+
+    async fn next(&mut self, link: &Link) -> Channel {
+        match self {
+            Self::Dial(dialler) => dialler.dial_until_connected(link).await,
+            Self::Accept(_) => self.accepted().await,
+        }
+    }
+
+    /// The next session that the peer opens, if it ever does.
+    async fn accepted(&mut self) -> Channel {
+        if let Self::Accept(sessions) = self
+            && let Some(channel) = sessions.recv().await
+        {
+            return channel;
+        }
+        std::future::pending().await
+    }
+}
+
+pub(crate) struct Dialler {
+    endpoint: Arc<Endpoint>,
+    address: Address,
+    outages: Warnings,
+}
+
+impl Dialler {
+    async fn dial_until_connected(&self, link: &Link) -> Channel {
+        let (since, address) = (Instant::now(), &self.address);
+        let mut delay = FIRST_REDIAL_DELAY;
+        loop {
+            match self.dial(&link.peer).await {
+                Ok(channel) => return channel,
+                Err(ending) if ending.is_fault() => link.faults.log(
+                    true,
+                    format_args!("No session with {link} at {address}: {ending}"),
+                ),
+                Err(ending) => self.outages.log(
+                    since.elapsed() >= QUIET_OUTAGE,
+                    format_args!("Cannot reach {link} at {address}: {ending}"),
+                ),
+            }
+            tokio::time::sleep(delay).await;
+            delay = MAX_REDIAL_DELAY.min(2 * delay);
+        }
+    }
+
+    /// Resolves the name anew each time, since a restarted host may have moved.
+    async fn dial(&self, peer: &Peer) -> Result<Channel, Ending> {
+        let mut failure = Ending::Io(std::io::Error::other("the host name has no address"));
+        for address in lookup_host((self.address.host(), self.address.port())).await? {
+            let connected = timeout(CONNECT_TIMEOUT, TcpStream::connect(address)).await;
+            let attempt = match connected.unwrap_or_else(|late| Err(late.into())) {
+                Ok(stream) => self.endpoint.call(stream, peer).await,
+                Err(cause) => Err(cause.into()),
+            };
+            match attempt {
+                Ok(channel) => return Ok(channel),
+                Err(ending) if !failure.is_fault() => failure = ending,
+                Err(_) => {}
+            }
+        }
+        Err(failure)
+    }
+}
