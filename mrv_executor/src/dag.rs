@@ -1,0 +1,154 @@
+//! The rounds that unsealed slices still look at, with links stored from parent to children.
+//!
+//! "Who in round t sees X" is then the union of a few bitsets of round t - 1's viewers. Previewed
+//! vertices share the links, but only `committed` ones ever count towards a verdict.
+
+use std::collections::BTreeMap;
+
+use crate::Error;
+use crate::bits::Bits;
+use crate::ledger::{Checked, Ledger, by_round, drop_below};
+use crate::params::Params;
+
+const NO_CHILDREN: u32 = u32::MAX;
+
+#[derive(Clone, Debug)]
+pub(crate) struct Round {
+    pub committed: Bits,
+    /// Slots that a later commit may still fill.
+    pub open: Bits,
+    /// Slots whose links are known ahead of their commit.
+    pub previewed: Bits,
+    previewed_parents: BTreeMap<u32, Bits>,
+    /// For each creator of the round below, its row of `children`. Rows are made on demand, so
+    /// that a nearly empty round of a large committee stays small.
+    row_of: Vec<u32>,
+    children: Vec<u64>,
+}
+
+impl Round {
+    fn new(params: &Params) -> Self {
+        Self {
+            committed: params.nobody.clone(),
+            open: params.everyone.clone(),
+            previewed: params.nobody.clone(),
+            previewed_parents: BTreeMap::new(),
+            row_of: vec![NO_CHILDREN; params.validators()],
+            children: Vec::new(),
+        }
+    }
+
+    fn link(&mut self, child: u32, parents: &Bits) {
+        let width = parents.words().len();
+        let (word, bit) = (child as usize / 64, 1 << (child % 64));
+        parents.iter().for_each(|parent| {
+            let row = &mut self.row_of[parent];
+            if *row == NO_CHILDREN {
+                *row = (self.children.len() / width) as u32;
+                self.children.resize(self.children.len() + width, 0);
+            }
+            self.children[*row as usize * width + word] |= bit;
+        });
+    }
+
+    /// The vertices `among` this round's that link to any of `parents`.
+    pub fn children_of(&self, parents: &Bits, among: &Bits) -> Bits {
+        let mut unlinked = among.clone();
+        let words = unlinked.words_mut();
+        let width = words.len();
+        for parent in parents.iter() {
+            let row = self.row_of[parent];
+            if row == NO_CHILDREN {
+                continue;
+            }
+            let mut left = 0;
+            for (word, children) in words.iter_mut().zip(&self.children[row as usize * width..]) {
+                *word &= !children;
+                left |= *word;
+            }
+            // In a well-linked DAG a few parents already cover the round.
+            if left == 0 {
+                break;
+            }
+        }
+        among.without(&unlinked)
+    }
+}
+
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Dag {
+    rounds: BTreeMap<u64, Round>,
+}
+
+impl Dag {
+    pub fn round(&self, round: u64) -> Option<&Round> {
+        self.rounds.get(&round)
+    }
+
+    /// The committed children of `viewers`, who are in `round`, or `None` if they have none.
+    pub fn viewers_above(&self, round: u64, viewers: &Bits) -> Option<Bits> {
+        let above = self.round(round.checked_add(1)?)?;
+        Some(above.children_of(viewers, &above.committed)).filter(|next| !next.is_empty())
+    }
+
+    pub fn check_against_preview(&self, vertex: &Checked) -> Result<(), Error> {
+        let round = self.round(vertex.id.round);
+        match round.and_then(|round| round.previewed_parents.get(&vertex.id.creator)) {
+            Some(parents) if *parents != vertex.parents => {
+                Err(Error::Equivocation { vertex: vertex.id })
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// Adds a commit that `ledger` has recorded.
+    pub fn commit(&mut self, commit: &[Checked], ledger: &Ledger, params: &Params) {
+        for (number, level) in by_round(commit) {
+            let mut absent = params.everyone.clone();
+            if let Some(below) = self.rounds.get_mut(&(number - 1)) {
+                level
+                    .iter()
+                    .for_each(|vertex| below.open = below.open.without(&vertex.parents));
+                absent = absent.without(&below.committed);
+            }
+            let round = self.entry(number, ledger, params);
+            for vertex in level {
+                round.committed.insert(vertex.id.creator as usize);
+                if !round.previewed.contains(vertex.id.creator as usize) {
+                    round.link(vertex.id.creator, &vertex.parents.without(&absent));
+                }
+            }
+            round.open = round.open.without(&round.committed);
+        }
+    }
+
+    /// Notes an uncommitted vertex's links. Returns whether they are news.
+    pub fn preview(&mut self, vertex: Checked, ledger: &Ledger, params: &Params) -> bool {
+        let round = self.entry(vertex.id.round, ledger, params);
+        let creator = vertex.id.creator as usize;
+        let is_news = round.open.contains(creator) && !round.previewed.contains(creator);
+        if is_news {
+            round.previewed.insert(creator);
+            round.link(vertex.id.creator, &vertex.parents);
+            round
+                .previewed_parents
+                .insert(vertex.id.creator, vertex.parents);
+        }
+        is_news
+    }
+
+    pub fn forget_below(&mut self, floor: u64) {
+        drop_below(&mut self.rounds, floor);
+    }
+
+    fn entry(&mut self, number: u64, ledger: &Ledger, params: &Params) -> &mut Round {
+        self.rounds.entry(number).or_insert_with(|| {
+            let mut round = Round::new(params);
+            if let Some(slots) = ledger.slots(number) {
+                round.committed = slots.committed.clone();
+                round.open = round.open.without(&slots.closed);
+            }
+            round
+        })
+    }
+}

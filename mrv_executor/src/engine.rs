@@ -1,0 +1,319 @@
+//! The ordering state machine: commits go in, and the final order comes out as early as it can.
+//!
+//! Every unsealed slice gathers evidence from each commit. Only the oldest unfinished slice
+//! releases vertices. A slice's evidence is freed when it seals, and its order when it is out.
+
+use std::collections::VecDeque;
+use std::ops::Range;
+
+use serde::Serialize;
+
+use crate::dag::Dag;
+use crate::ledger::{Checked, Ledger};
+use crate::params::Params;
+use crate::placement::Placement;
+use crate::slice::{PairCounts, Prefix, Slice};
+use crate::{Error, Explanation, Options, Vertex, VertexId};
+
+/// Previews further above the frontier are ignored, which bounds their memory.
+const PREVIEW_ROUNDS_ABOVE: u64 = 64;
+/// Rounds kept below the frontier for the next commit's sake, even if no slice needs them.
+const PREVIEW_ROUNDS_BELOW: u64 = 8;
+
+/// A vertex whose place in the order is final.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+pub struct Released {
+    /// The commit that the vertex came in.
+    pub slice: u64,
+    /// The vertex to execute next.
+    pub vertex: VertexId,
+}
+
+/// A slice whose verdicts have all frozen. Its vertices may be out already, or wait for an
+/// earlier slice.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+#[non_exhaustive]
+pub struct SealedSlice {
+    /// The commit that the slice came in.
+    pub slice: u64,
+    /// The commit at which it sealed.
+    pub sealed_at: u64,
+    /// The number of its vertices.
+    pub vertices: u64,
+    /// How many of them reached the end of their window unseen by `2f + 1`.
+    pub immature: u64,
+    /// Its pairs by outcome.
+    pub pairs: PairCounts,
+    /// Its evidence, if the engine was built [`Engine::with_explanations`].
+    pub explanation: Option<Explanation>,
+}
+
+/// What one commit decided.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize)]
+#[non_exhaustive]
+pub struct Step {
+    /// The next vertices of the final order.
+    pub released: Vec<Released>,
+    /// The slices that sealed, oldest first. A slice can seal before an earlier one.
+    pub sealed: Vec<SealedSlice>,
+}
+
+#[derive(Clone, Debug)]
+struct Unsealed {
+    slice: Slice,
+    placement: Placement,
+}
+
+/// Orders the vertices of a sequence of commits. See the [crate] documentation for an example.
+///
+/// Call the builder steps before the first commit.
+#[derive(Clone, Debug)]
+pub struct Engine {
+    params: Params,
+    ledger: Ledger,
+    dag: Dag,
+    /// Oldest first. A slice leaves once the frontier is a window past it, at the latest.
+    unsealed: Vec<Unsealed>,
+    /// The orders of the sealed slices that have not gone out.
+    held: VecDeque<(u64, Vec<VertexId>)>,
+    first_slice: u64,
+    next_slice: u64,
+    /// The slice that is being released, and how many of its vertices are out.
+    releasing: u64,
+    released: usize,
+    /// The slices whose evidence is recorded.
+    explained: Range<u64>,
+}
+
+impl Engine {
+    /// An engine for validators with these stakes. A creator is an index into them.
+    pub fn new(stakes: &[u64], options: Options) -> Result<Self, Error> {
+        Ok(Self {
+            params: Params::new(stakes, options)?,
+            ledger: Ledger::default(),
+            dag: Dag::default(),
+            unsealed: Vec::new(),
+            held: VecDeque::new(),
+            first_slice: 0,
+            next_slice: 0,
+            releasing: 0,
+            released: 0,
+            explained: 0..0,
+        })
+    }
+
+    /// Numbers the commits from `first_slice`.
+    ///
+    /// A slice's order depends on no earlier commit, provided that none was higher than it. So a
+    /// restart replays its commits one by one from [`Self::oldest_unfinished_slice`], and skips
+    /// the vertices that it had output. Slices are always released from their first vertex.
+    #[must_use]
+    pub fn starting_at(mut self, first_slice: u64) -> Self {
+        (self.first_slice, self.next_slice, self.releasing) =
+            (first_slice, first_slice, first_slice);
+        self
+    }
+
+    /// Promises that every vertex above round 1 links to more than two thirds of the stake, and
+    /// lists all its parents, committed or not. Vertices are released earlier, in the same order.
+    /// A vertex that breaks the promise is refused.
+    #[must_use]
+    pub fn with_quorum_parents(mut self) -> Self {
+        self.params.quorum_parents = true;
+        self
+    }
+
+    /// Promises that a commit leaves out an uncommitted parent only if the parent's round plus
+    /// `gc_depth` is at most the highest round of the earlier commits. Vertices are released
+    /// earlier, in the same order, above all with [`Self::preview`] and a window of at most
+    /// `gc_depth`. An engine that started at slice 0 refuses a commit that breaks the promise.
+    #[must_use]
+    pub fn with_gc_depth(mut self, gc_depth: u64) -> Self {
+        self.params.gc_depth = Some(gc_depth);
+        self
+    }
+
+    /// Attaches an [`Explanation`] to every sealed slice, at a cost per incomparable pair.
+    #[must_use]
+    pub fn with_explanations(mut self) -> Self {
+        self.explained = 0..u64::MAX;
+        self
+    }
+
+    /// Attaches an [`Explanation`] to one slice only.
+    #[must_use]
+    pub fn explaining_only(mut self, slice: u64) -> Self {
+        self.explained = slice..slice.saturating_add(1);
+        self
+    }
+
+    /// Adds the next commit, whose vertices may be in any order.
+    pub fn commit(&mut self, vertices: &[Vertex]) -> Result<Step, Error> {
+        let mut commit = self.check(vertices)?;
+        commit.sort_by_cached_key(|vertex| self.params.tie_break.key(vertex.id));
+        let changed_from = commit.first().ok_or(Error::EmptyCommit)?.id.round;
+        self.ledger.check_slots(&commit)?;
+        // After a later start, an absent parent may simply lie before it.
+        if let Some(gc_depth) = self.params.gc_depth.filter(|_| self.first_slice == 0) {
+            self.ledger.check_history(&commit, gc_depth, &self.params)?;
+        }
+        let index = self.next_slice;
+        self.next_slice = index.checked_add(1).ok_or(Error::SliceOverflow)?;
+        self.ledger.record(&commit, &self.params);
+        self.dag.commit(&commit, &self.ledger, &self.params);
+
+        let slice = Slice::new(&commit, self.prefix(), self.explained.contains(&index));
+        self.unsealed.push(Unsealed {
+            slice,
+            placement: Placement::new(commit.len()),
+        });
+        let sealed = self.advance_slices(changed_from);
+        let released = self.release();
+
+        self.ledger.forget_old_rounds();
+        self.dag.forget_below(self.lowest_needed_round());
+        Ok(Step { released, sealed })
+    }
+
+    /// Shows the engine certified vertices that are not committed yet, and returns the vertices
+    /// that this releases. Like [`Step::released`], they continue the final order.
+    ///
+    /// A slot has one certificate at most, so a preview rules out every other content for it.
+    /// That often proves a slice's order as soon as it is committed. Previews never count as
+    /// evidence: validators that preview different vertices, or none, get the same order.
+    ///
+    /// A previewed vertex need not ever be committed. Repeats, committed vertices and vertices
+    /// far from the frontier are ignored.
+    pub fn preview(&mut self, vertices: &[Vertex]) -> Result<Vec<Released>, Error> {
+        let near = self.lowest_needed_round()
+            ..=self.ledger.frontier().saturating_add(PREVIEW_ROUNDS_ABOVE);
+        let mut is_news = false;
+        for vertex in self.check(vertices)? {
+            if near.contains(&vertex.id.round) {
+                is_news |= self.dag.preview(vertex, &self.ledger, &self.params);
+            }
+        }
+        Ok(if is_news { self.release() } else { Vec::new() })
+    }
+
+    /// The index that the next commit will get.
+    pub fn next_slice(&self) -> u64 {
+        self.next_slice
+    }
+
+    /// The first slice with a vertex still to release, or else [`Self::next_slice`].
+    pub fn oldest_unfinished_slice(&self) -> u64 {
+        self.releasing
+    }
+
+    /// The highest committed round.
+    pub fn frontier(&self) -> u64 {
+        self.ledger.frontier()
+    }
+
+    /// The evidence so far of a slice that the engine explains and that has not sealed.
+    pub fn explain_unsealed(&self, slice: u64) -> Option<Explanation> {
+        let Unsealed { slice, placement } = self
+            .unsealed
+            .iter()
+            .find(|entry| entry.slice.index == slice)?;
+        Some(
+            slice
+                .record
+                .clone()?
+                .explain(slice, placement, self.prefix()),
+        )
+    }
+
+    fn check(&self, vertices: &[Vertex]) -> Result<Vec<Checked>, Error> {
+        let mut checked = Vec::with_capacity(vertices.len());
+        for vertex in vertices {
+            let vertex = Checked::new(vertex, &self.params)?;
+            self.dag.check_against_preview(&vertex)?;
+            checked.push(vertex);
+        }
+        Ok(checked)
+    }
+
+    fn prefix(&self) -> Prefix<'_> {
+        Prefix {
+            params: &self.params,
+            dag: &self.dag,
+            frontier: self.ledger.frontier(),
+            commit: self.next_slice.saturating_sub(1),
+        }
+    }
+
+    fn lowest_needed_round(&self) -> u64 {
+        let recent = self.ledger.frontier().saturating_sub(PREVIEW_ROUNDS_BELOW);
+        self.unsealed
+            .iter()
+            .map(|entry| entry.slice.lowest_round())
+            .fold(recent, u64::min)
+    }
+
+    fn advance_slices(&mut self, changed_from: u64) -> Vec<SealedSlice> {
+        let (mut unsealed, mut held) = (
+            std::mem::take(&mut self.unsealed),
+            std::mem::take(&mut self.held),
+        );
+        let prefix = self.prefix();
+        let mut sealed = Vec::new();
+        unsealed.retain_mut(|Unsealed { slice, placement }| {
+            slice.advance(prefix, changed_from);
+            if !slice.is_sealed() {
+                return true;
+            }
+            placement.extend(slice, prefix);
+            slice.pairs.enforced = placement.enforced(slice);
+            sealed.push(SealedSlice {
+                slice: slice.index,
+                sealed_at: prefix.commit,
+                vertices: slice.members.len() as u64,
+                immature: (slice.members.len() - slice.mature.iter().count()) as u64,
+                pairs: slice.pairs,
+                explanation: slice
+                    .record
+                    .take()
+                    .map(|record| record.explain(slice, placement, prefix)),
+            });
+            if slice.index >= self.releasing {
+                let place = held.partition_point(|(index, _)| *index < slice.index);
+                held.insert(place, (slice.index, placement.vertices(slice).collect()));
+            }
+            false
+        });
+        (self.unsealed, self.held) = (unsealed, held);
+        sealed
+    }
+
+    fn release(&mut self) -> Vec<Released> {
+        let mut out = Vec::new();
+        let mut unsealed = std::mem::take(&mut self.unsealed);
+        loop {
+            let (index, before) = (self.releasing, out.len());
+            let label = |vertex| Released {
+                slice: index,
+                vertex,
+            };
+            if let Some((_, order)) = self.held.pop_front_if(|(held, _)| *held == index) {
+                out.extend(order.into_iter().skip(self.released).map(label));
+            } else if let Ok(place) =
+                unsealed.binary_search_by_key(&index, |entry| entry.slice.index)
+            {
+                let Unsealed { slice, placement } = &mut unsealed[place];
+                placement.extend(slice, self.prefix());
+                out.extend(placement.vertices(slice).skip(self.released).map(label));
+                self.released += out.len() - before;
+                if self.released < slice.members.len() {
+                    break;
+                }
+            } else {
+                break;
+            }
+            (self.releasing, self.released) = (index + 1, 0);
+        }
+        self.unsealed = unsealed;
+        out
+    }
+}

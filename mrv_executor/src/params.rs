@@ -1,0 +1,108 @@
+//! The weights and thresholds that follow from the stakes and options, and the caller's promises.
+
+use crate::bits::{Bits, ones};
+use crate::{Error, Options, Rule, TieBreak};
+
+#[derive(Clone, Debug)]
+pub(crate) struct Params {
+    pub rule: Rule,
+    pub tie_break: TieBreak,
+    pub window: u64,
+    /// The stakes divided by their greatest common divisor.
+    pub weights: Vec<u64>,
+    pub total: u64,
+    pub lightest: u64,
+    pub f: u64,
+    /// The count at which a vertex is mature.
+    pub threshold: u64,
+    /// The difference in counts at which a vertex leads.
+    pub margin: u64,
+    /// More than two thirds of the weight, which picks the same sets as two thirds of the stake.
+    pub quorum: u64,
+    pub everyone: Bits,
+    pub nobody: Bits,
+    pub quorum_parents: bool,
+    pub gc_depth: Option<u64>,
+}
+
+impl Params {
+    pub fn new(stakes: &[u64], options: Options) -> Result<Self, Error> {
+        if let Some(creator) = stakes.iter().position(|&stake| stake == 0) {
+            return Err(Error::ZeroStake { creator });
+        }
+        let divisor = stakes
+            .iter()
+            .copied()
+            .reduce(gcd)
+            .ok_or(Error::EmptyCommittee)?;
+        let weights: Vec<u64> = stakes.iter().map(|stake| stake / divisor).collect();
+        let total = weights
+            .iter()
+            .try_fold(0u64, |sum, &weight| sum.checked_add(weight))
+            .ok_or(Error::StakeOverflow)?;
+        let largest = (total - 1) / 3;
+        let f = options.f.unwrap_or(largest);
+        if f > largest {
+            return Err(Error::FaultsTooLarge { f, total, largest });
+        }
+        Ok(Self {
+            rule: options.rule,
+            tie_break: options.tie_break,
+            window: options.window_rounds(),
+            total,
+            lightest: weights.iter().copied().fold(total, u64::min),
+            f,
+            threshold: 2 * f + 1,
+            margin: f + 1,
+            quorum: total - largest,
+            everyone: Bits::of(weights.len(), 0..weights.len()),
+            nobody: Bits::empty(weights.len()),
+            weights,
+            quorum_parents: false,
+            gc_depth: None,
+        })
+    }
+
+    pub fn validators(&self) -> usize {
+        self.weights.len()
+    }
+
+    pub fn only(&self, creator: u32) -> Bits {
+        Bits::of(self.validators(), [creator as usize])
+    }
+
+    pub fn weigh(&self, creators: &Bits) -> u64 {
+        self.weigh_words(creators.words().iter().copied())
+    }
+
+    pub fn weigh_words(&self, words: impl Iterator<Item = u64>) -> u64 {
+        if self.total == self.validators() as u64 {
+            return words.map(|word| u64::from(word.count_ones())).sum();
+        }
+        words
+            .enumerate()
+            .flat_map(|(position, word)| ones(position, word))
+            .map(|creator| self.weights[creator])
+            .sum()
+    }
+
+    /// How much of a set of this weight every quorum must hold.
+    pub fn in_every_quorum(&self, weight: u64) -> u64 {
+        weight.saturating_sub(self.total - self.quorum)
+    }
+
+    /// Whether `frontier` is a whole window above `round`. The sum could overflow.
+    pub fn window_has_passed(&self, round: u64, frontier: u64) -> bool {
+        frontier
+            .checked_sub(round)
+            .is_some_and(|age| age >= self.window)
+    }
+
+    pub fn window_end(&self, round: u64) -> u64 {
+        round.saturating_add(self.window)
+    }
+}
+
+fn gcd(a: u64, b: u64) -> u64 {
+    if b == 0 { a } else { gcd(b, a % b) }
+}

@@ -1,0 +1,108 @@
+//! Visibility on the present prefix: `C_X(t)`, the weight of the round-t vertices that see X.
+
+use crate::VertexId;
+use crate::bits::Bits;
+use crate::dag::Dag;
+use crate::params::Params;
+
+/// A vertex's viewers in one round.
+#[derive(Clone, Debug)]
+pub(crate) struct Viewers {
+    round: u64,
+    creators: Bits,
+}
+
+impl Viewers {
+    pub fn own_round(vertex: VertexId, params: &Params) -> Self {
+        Self {
+            round: vertex.round,
+            creators: params.only(vertex.creator),
+        }
+    }
+
+    fn above(&self, dag: &Dag) -> Option<Self> {
+        let creators = dag.viewers_above(self.round, &self.creators)?;
+        Some(Self {
+            round: self.round + 1,
+            creators,
+        })
+    }
+
+    /// The least round of its window in which `vertex` reaches the maturity threshold.
+    ///
+    /// `self` is a bookmark, with no such round below it, so that a vertex that waits through a
+    /// long window is not followed from its own round each time. `changed_from` is the lowest
+    /// round to have gained a vertex since the last call.
+    pub fn find_maturity(
+        &mut self,
+        vertex: VertexId,
+        changed_from: u64,
+        dag: &Dag,
+        params: &Params,
+    ) -> Option<u64> {
+        if self.round >= changed_from {
+            *self = Self::own_round(vertex, params);
+        }
+        let mut viewers = self.clone();
+        while params.weigh(&viewers.creators) < params.threshold {
+            if viewers.round >= params.window_end(vertex.round) {
+                return None;
+            }
+            let above = viewers.above(dag)?;
+            if viewers.round < changed_from {
+                *self = viewers;
+            }
+            viewers = above;
+        }
+        Some(viewers.round)
+    }
+}
+
+/// A vertex's counts, worked out as far as they are asked for. Valid until the next commit.
+pub(crate) struct Counts {
+    first_round: u64,
+    counts: smallvec::SmallVec<[u64; 6]>,
+    /// The viewers in the last counted round, or `None` once all further counts are zero.
+    last: Option<Viewers>,
+}
+
+impl Counts {
+    pub fn new(vertex: VertexId, params: &Params) -> Self {
+        Self {
+            first_round: vertex.round,
+            counts: smallvec::smallvec![params.weights[vertex.creator as usize]],
+            last: Some(Viewers::own_round(vertex, params)),
+        }
+    }
+
+    #[inline]
+    pub fn extend_to(&mut self, round: u64, dag: &Dag, params: &Params) {
+        while let Some(last) = self.last.as_ref().filter(|last| last.round < round) {
+            self.last = last.above(dag);
+            self.counts
+                .extend(self.last.iter().map(|last| params.weigh(&last.creators)));
+        }
+    }
+
+    /// The counts of the rounds `after + 1 ..= last`, without the zeros at their end.
+    #[inline]
+    pub fn between(&self, after: u64, last: u64) -> &[u64] {
+        let index =
+            |round: u64| (round - self.first_round + 1).min(self.counts.len() as u64) as usize;
+        &self.counts[index(after)..index(last)]
+    }
+
+    pub fn all(&self) -> &[u64] {
+        &self.counts
+    }
+}
+
+/// Whether `ours` is ahead of `theirs` by the margin in some round.
+#[inline]
+pub(crate) fn leads(ours: &[u64], theirs: &[u64], params: &Params) -> bool {
+    ours.iter()
+        .enumerate()
+        .fold(false, |found, (round, count)| {
+            found | (count.saturating_sub(theirs.get(round).copied().unwrap_or(0)) >= params.margin)
+        })
+}
