@@ -21,7 +21,7 @@ use crate::links::Stop;
 use crate::peer::Link;
 
 /// Places for pending handshakes, beyond one for each peer that dials us.
-const SPARE_HANDSHAKES: usize = 128;
+pub(crate) const SPARE_HANDSHAKES: usize = 128;
 /// The pause after `accept` fails, as it does while the process is out of file descriptors.
 const ACCEPT_RETRY_DELAY: Duration = Duration::from_millis(50);
 

@@ -188,3 +188,50 @@ fn take<'i>(input: &mut &'i [u8], at_most: usize) -> &'i [u8] {
     *input = rest;
     head
 }
+
+#[cfg(test)]
+mod tests {
+    use std::cell::RefCell;
+
+    use proptest::prelude::*;
+    use proptest::test_runner::RngSeed;
+
+    use super::*;
+
+    const LIMITS: Limits = Limits {
+        max_frame_bytes: 900,
+        send_queue_bytes: 1,
+        receive_queue_bytes: 700,
+    };
+
+    proptest! {
+        #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..ProptestConfig::default() })]
+
+        #[test]
+        fn any_cuts_give_the_same_frames_within_the_budget(
+            frames in prop::collection::vec(prop::collection::vec(any::<u8>(), 0..=LIMITS.max_frame_bytes), 0..12),
+            cut in prop_oneof![1..8usize, 8..4000usize],
+        ) {
+            let stream: Vec<_> = frames.iter().flat_map(|frame| [&(frame.len() as u32).to_be_bytes(), &frame[..]].concat()).collect();
+            let (budget, held) = (Budget::new(LIMITS), RefCell::new(Vec::new()));
+            let mut reader = FrameReader::new(&budget, |frame, credit| {
+                held.borrow_mut().push((frame, credit));
+                Ok(())
+            });
+            let mut received = Vec::new();
+            for piece in stream.chunks(cut) {
+                reader.push(piece).unwrap();
+                while reader.blocked_on().is_some() {
+                    let held = held.take();
+                    let charged_bytes: usize = held.iter().map(|(frame, _)| charge(frame.len())).sum();
+                    prop_assert!(held.len() == 1 || (1..=LIMITS.receive_queue_bytes).contains(&charged_bytes));
+                    received.extend(held.into_iter().map(|(frame, _)| frame));
+                    reader.resume().unwrap();
+                }
+            }
+            prop_assert!(!reader.is_inside_frame());
+            received.extend(held.take().into_iter().map(|(frame, _)| frame));
+            prop_assert_eq!(received, frames);
+        }
+    }
+}

@@ -44,7 +44,7 @@ pub(crate) struct Channel {
 }
 
 impl Channel {
-    fn new(stream: TcpStream, tls: Tls) -> Result<Self, Ending> {
+    pub(crate) fn new(stream: TcpStream, tls: Tls) -> Result<Self, Ending> {
         stream.set_nodelay(true)?;
         let socket = SockRef::from(&stream);
         socket.set_tcp_keepalive(
@@ -62,7 +62,7 @@ impl Channel {
     }
 
     /// Exchanges records until `ready` has an answer.
-    async fn until<T>(
+    pub(crate) async fn until<T>(
         &mut self,
         ready: impl Fn(&mut Self) -> Result<Option<T>, Ending>,
     ) -> Result<T, Ending> {
@@ -161,6 +161,7 @@ pub(crate) struct Endpoint {
     pub(crate) identity: Identity,
     role: Role,
     agreement: Agreement,
+    pub(crate) time_limit: Duration,
     pub(crate) rejected_handshakes: Counter,
 }
 
@@ -174,6 +175,7 @@ impl Endpoint {
             identity: Identity::new(keys)?,
             role,
             agreement,
+            time_limit: HANDSHAKE_TIMEOUT,
             rejected_handshakes: Counter::default(),
         })
     }
@@ -239,7 +241,7 @@ impl Endpoint {
     ) -> Result<Channel, Ending> {
         let late =
             || std::io::Error::new(std::io::ErrorKind::TimedOut, "the handshake took too long");
-        let outcome = tokio::time::timeout(HANDSHAKE_TIMEOUT, handshake).await;
+        let outcome = tokio::time::timeout(self.time_limit, handshake).await;
         outcome
             .unwrap_or_else(|_| Err(late().into()))
             .inspect_err(|_| self.rejected_handshakes.add(1))
@@ -270,5 +272,26 @@ impl Endpoint {
             "its committee or parameters differ: {}",
             differences.join("; ")
         )))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+    use proptest::test_runner::RngSeed;
+
+    use super::*;
+
+    proptest! {
+        #![proptest_config(ProptestConfig { cases: 4000, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..ProptestConfig::default() })]
+
+        #[test]
+        fn a_hello_is_refused_or_has_one_encoding(version in 0..3u32, rest in prop::collection::vec(prop_oneof![0..3u8, Just(0), any::<u8>()], 0..12)) {
+            let bytes = [&version.to_be_bytes()[..], &rest].concat();
+            match Hello::parse(&bytes) {
+                Ok(hello) => prop_assert_eq!(&hello.to_frame()[PREFIX_BYTES..], bytes),
+                Err(ending) => prop_assert!(ending.is_fault()),
+            }
+        }
     }
 }

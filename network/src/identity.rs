@@ -45,7 +45,10 @@ impl Identity {
         signer: &KeyPair,
         cipher_suites: Vec<rustls::SupportedCipherSuite>,
     ) -> Result<Self, Error> {
-        #[allow(deprecated, reason = "it lacks post-quantum key exchange, as ed25519 identities do anyway")]
+        #[allow(
+            deprecated,
+            reason = "it lacks post-quantum key exchange, as ed25519 identities do anyway"
+        )]
         let provider = Arc::new(CryptoProvider {
             cipher_suites,
             ..ring::default_provider()

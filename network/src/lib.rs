@@ -20,6 +20,8 @@ mod outbox;
 mod peer;
 mod session;
 mod stats;
+#[cfg(test)]
+mod tests;
 mod tls;
 
 pub use bind::bind;

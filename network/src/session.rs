@@ -55,7 +55,7 @@ pub(crate) async fn run(
             }
             read = socket_in.read(tls.incoming.spare()), if blocked_on.is_none() => {
                 let read = read?;
-                if read == 0 && reader.is_inside_frame() {
+                if read == 0 && (reader.is_inside_frame() || tls.incoming.is_inside_record()) {
                     // A peer that is stopped while it sends does this too, so it is no warning.
                     link.counters.bad_frames.add(1);
                 }

@@ -44,6 +44,10 @@ impl Incoming {
         }
     }
 
+    pub(crate) fn is_inside_record(&self) -> bool {
+        self.filled > 0
+    }
+
     pub(crate) fn grow_if_full(&mut self) {
         if self.filled == self.bytes.len() {
             self.bytes.resize((2 * self.filled).min(IO_BYTES), 0);
