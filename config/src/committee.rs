@@ -243,6 +243,16 @@ impl Committee {
         Some(index as ValidatorIndex)
     }
 
+    /// [`Committee::index_of`] for a node's own key, which must be there.
+    pub fn own_index(&self, name: &PublicKey) -> Result<ValidatorIndex, ConfigError> {
+        self.index_of(name).ok_or_else(|| {
+            let cause = format!(
+                "the key {name} is not in the committee; add it, or use a member's key file"
+            );
+            ConfigError::at("authorities", cause)
+        })
+    }
+
     pub fn stakes(&self) -> &Stakes {
         &self.stakes
     }
