@@ -29,8 +29,10 @@ impl Json {
         if text.trim().is_empty() {
             return Err(ConfigError::new("the file is empty"));
         }
-        serde_json::from_str(&text)
-            .map_err(|cause| ConfigError::new(format!("not valid JSON: {cause}")))
+        serde_json::from_str(&text).map_err(|cause| {
+            let hint = hint_at(&text, &cause).unwrap_or_default();
+            ConfigError::new(format!("not valid JSON: {cause}{hint}"))
+        })
     }
 
     pub(crate) fn root(&self) -> Field<'_> {
@@ -38,6 +40,17 @@ impl Json {
             path: String::new(),
             value: self,
         }
+    }
+}
+
+/// Names what editors and web pages leave in a file. It never shows the text, which may be a secret.
+fn hint_at(text: &str, cause: &serde_json::Error) -> Option<&'static str> {
+    let line = text.lines().nth(cause.line().checked_sub(1)?)?;
+    match line.get(cause.column().checked_sub(1)?..)?.chars().next()? {
+        '/' | '#' => Some("; remove the comment"),
+        '`' => Some("; remove the Markdown fence"),
+        '\'' | '“' | '”' => Some("; use straight double quotes"),
+        _ => None,
     }
 }
 

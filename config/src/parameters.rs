@@ -14,7 +14,7 @@ pub const MAX_BATCH_SIZE: usize = 8 << 20;
 /// The largest `max_transaction_size`, in bytes.
 pub const MAX_TRANSACTION_SIZE: usize = 4 << 20;
 
-const MAX_HEADER_SIZE: u64 = 1 << 20;
+const MAX_HEADER_SIZE: usize = 1 << 20;
 const MAX_DEPTH_ROUNDS: u64 = 10_000;
 /// A day, so that adding a delay to a time never overflows.
 const MAX_DELAY_MS: u64 = 86_400_000;
@@ -176,28 +176,25 @@ impl Parameters {
     }
 
     fn check_ranges(&self) -> Result<(), ConfigError> {
-        within("header_size", self.header_size as u64, 0..=MAX_HEADER_SIZE)?;
-        within("max_header_delay", self.max_header_delay, 1..=MAX_DELAY_MS)?;
-        within("gc_depth", self.gc_depth, 2..=MAX_DEPTH_ROUNDS)?;
-        within("sync_retry_delay", self.sync_retry_delay, 1..=MAX_DELAY_MS)?;
-        within(
-            "sync_retry_nodes",
-            self.sync_retry_nodes as u64,
-            1..=MAX_VALIDATORS as u64,
-        )?;
-        within(
-            "batch_size",
-            self.batch_size as u64,
-            1..=MAX_BATCH_SIZE as u64,
-        )?;
-        within("max_batch_delay", self.max_batch_delay, 1..=MAX_DELAY_MS)?;
-        within("mrv_window", self.window(), 1..=MAX_DEPTH_ROUNDS)?;
-        within(
+        let size = |name, value: usize, least, most: usize| {
+            within(name, value as u64, least..=most as u64)
+        };
+        let delay = |name, value_ms| within(name, value_ms, 1..=MAX_DELAY_MS);
+        size("header_size", self.header_size, 0, MAX_HEADER_SIZE)?;
+        size("batch_size", self.batch_size, 1, MAX_BATCH_SIZE)?;
+        size(
             "max_transaction_size",
-            self.max_transaction_size as u64,
-            1..=MAX_TRANSACTION_SIZE as u64,
+            self.max_transaction_size,
+            1,
+            MAX_TRANSACTION_SIZE,
         )?;
-        within("leader_timeout", self.leader_timeout, 1..=MAX_DELAY_MS)?;
+        size("sync_retry_nodes", self.sync_retry_nodes, 1, MAX_VALIDATORS)?;
+        delay("max_header_delay", self.max_header_delay)?;
+        delay("max_batch_delay", self.max_batch_delay)?;
+        delay("sync_retry_delay", self.sync_retry_delay)?;
+        delay("leader_timeout", self.leader_timeout)?;
+        within("gc_depth", self.gc_depth, 2..=MAX_DEPTH_ROUNDS)?;
+        within("mrv_window", self.window(), 1..=MAX_DEPTH_ROUNDS)?;
         within("dod_keys", self.dod_keys, 1..=u64::from(u32::MAX))?;
         if self.retain_rounds < self.gc_depth {
             let cause = format!(

@@ -132,6 +132,10 @@ fn an_unknown_parameter_is_a_warning_with_the_nearest_name() {
 fn a_bad_parameter_names_its_field_and_cause() {
     for (text, expected) in [
         ("", "the file is empty"),
+        ("// ours\n{}", "line 1 column 1; remove the comment"),
+        ("{\n\"gc_depth\": 5 # rounds\n}", "remove the comment"),
+        ("```json\n{}\n```", "remove the Markdown fence"),
+        ("{“gc_depth”: 5}", "use straight double quotes"),
         ("[]", "expected an object, found a list"),
         ("{\n\"gc_depth\": 5,}", "line 2"),
         (
@@ -172,6 +176,20 @@ fn a_bad_parameter_names_its_field_and_cause() {
         Parameters::load("absent.json".as_ref()),
         "absent.json: cannot read the file",
     );
+}
+
+#[test]
+fn the_manual_lists_every_parameter_with_its_default() {
+    let manual = include_str!("../../docs/configuration.md");
+    let defaults = serde_json::to_value(Parameters::default()).unwrap();
+    for (name, default) in defaults.as_object().unwrap() {
+        let row = manual
+            .lines()
+            .find(|line| line.starts_with(&format!("| `{name}` |")))
+            .expect(name);
+        let listed = row.split('|').nth(3).unwrap().replace([' ', '`', ','], "");
+        assert_eq!(listed, default.to_string().trim_matches('"'), "{name}");
+    }
 }
 
 #[test]
