@@ -67,10 +67,16 @@ impl Batch {
     /// Checks the framing and hashes the batch.
     pub fn parse(frame: Bytes) -> Result<Self, Malformed> {
         let mut rest = &frame[..];
-        if !(PREAMBLE_BYTES..=MAX_BATCH_FRAME_BYTES).contains(&rest.len()) || rest.get_u8() != BATCH_TAG {
+        if !(PREAMBLE_BYTES..=MAX_BATCH_FRAME_BYTES).contains(&rest.len())
+            || rest.get_u8() != BATCH_TAG
+        {
             return Err(Malformed(format!("{} bytes are not a batch", frame.len())));
         }
-        let id = BatchId { author: rest.get_u32(), worker: rest.get_u32(), sequence: rest.get_u64() };
+        let id = BatchId {
+            author: rest.get_u32(),
+            worker: rest.get_u32(),
+            sequence: rest.get_u64(),
+        };
         let body_bytes = rest.len();
         // Hashing comes first because it pulls the buffer into the cache in order.
         let digest = Digest::of(Domain::Batch, &frame);
@@ -80,7 +86,15 @@ impl Batch {
             return Err(Malformed("a batch ends inside a transaction".into()));
         }
         let bytes = (body_bytes - count * LENGTH_PREFIX_BYTES) as u32;
-        Ok(Self { reference: BatchRef { id, transactions: count as u32, bytes, digest }, frame })
+        Ok(Self {
+            reference: BatchRef {
+                id,
+                transactions: count as u32,
+                bytes,
+                digest,
+            },
+            frame,
+        })
     }
 
     /// Pairs a reference with a buffer without checking them: for a store reading back what it
@@ -125,7 +139,9 @@ impl<'a> Transactions<'a> {
 
     /// The length that the next transaction declares, even if its bytes are incomplete.
     pub fn next_length(&self) -> Option<usize> {
-        self.rest.first_chunk().map(|prefix| u32::from_be_bytes(*prefix) as usize)
+        self.rest
+            .first_chunk()
+            .map(|prefix| u32::from_be_bytes(*prefix) as usize)
     }
 }
 
@@ -152,12 +168,16 @@ impl BatchBuilder {
     pub fn with_capacity(body_bytes: usize) -> Self {
         let mut frame = Vec::with_capacity(PREAMBLE_BYTES + body_bytes);
         frame.resize(PREAMBLE_BYTES, BATCH_TAG);
-        Self { frame, transactions: 0 }
+        Self {
+            frame,
+            transactions: 0,
+        }
     }
 
     #[inline]
     pub fn push(&mut self, transaction: &[u8]) {
-        self.frame.extend_from_slice(&(transaction.len() as u32).to_be_bytes());
+        self.frame
+            .extend_from_slice(&(transaction.len() as u32).to_be_bytes());
         self.frame.extend_from_slice(transaction);
         self.transactions += 1;
     }
@@ -189,6 +209,9 @@ impl BatchBuilder {
         if self.frame.capacity() / 2 > self.frame.len() {
             self.frame = self.frame.clone();
         }
-        Batch { reference, frame: self.frame.into() }
+        Batch {
+            reference,
+            frame: self.frame.into(),
+        }
     }
 }

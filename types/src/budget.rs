@@ -14,7 +14,10 @@ impl Budget {
     const SECOND_US: u64 = 1_000_000;
 
     pub fn per_second(per_second: u64) -> Self {
-        Self { per_second: per_second.max(1), repaid_at: Instant::default() }
+        Self {
+            per_second: per_second.max(1),
+            repaid_at: Instant::default(),
+        }
     }
 
     /// Spends `cost` unless the bucket is empty. One purchase may overdraw it, so that no cost is
@@ -23,7 +26,9 @@ impl Budget {
         if self.repaid_at.0 >= now.0.saturating_add(Self::SECOND_US) {
             return false;
         }
-        let cost_us = cost.saturating_mul(Self::SECOND_US).div_ceil(self.per_second);
+        let cost_us = cost
+            .saturating_mul(Self::SECOND_US)
+            .div_ceil(self.per_second);
         self.repaid_at = Instant(self.repaid_at.max(now).0.saturating_add(cost_us));
         true
     }

@@ -41,8 +41,18 @@ struct HeaderFields {
 pub struct Header(Arc<(HeaderFields, Digest)>);
 
 impl Header {
-    pub fn new(slot: Slot, parents: ValidatorSet, grants: Vec<Grant>, own_batches: Vec<BatchRef>) -> Self {
-        Self::hashed(HeaderFields { slot, parents, grants, own_batches })
+    pub fn new(
+        slot: Slot,
+        parents: ValidatorSet,
+        grants: Vec<Grant>,
+        own_batches: Vec<BatchRef>,
+    ) -> Self {
+        Self::hashed(HeaderFields {
+            slot,
+            parents,
+            grants,
+            own_batches,
+        })
     }
 
     fn hashed(fields: HeaderFields) -> Self {
@@ -78,7 +88,10 @@ impl Header {
     /// Every batch, in output order. Granted ones come first, so that a delegate cannot put its
     /// own ahead of them.
     pub fn batches(&self) -> impl Iterator<Item = &BatchRef> {
-        self.grants().iter().map(|grant| &grant.batch).chain(self.own_batches())
+        self.grants()
+            .iter()
+            .map(|grant| &grant.batch)
+            .chain(self.own_batches())
     }
 
     pub fn digest(&self) -> Digest {
@@ -117,7 +130,10 @@ pub struct Certificate {
 }
 
 impl Certificate {
-    pub fn new(header: Header, votes: impl IntoIterator<Item = (ValidatorIndex, Signature)>) -> Self {
+    pub fn new(
+        header: Header,
+        votes: impl IntoIterator<Item = (ValidatorIndex, Signature)>,
+    ) -> Self {
         let mut votes: Vec<_> = votes.into_iter().collect();
         votes.sort_by_key(|&(voter, _)| voter);
         Self {

@@ -34,7 +34,9 @@ pub enum PrimaryMessage {
     /// Asks for certificates. They come one by one, and then `FetchEnd`.
     Fetch(Vec<RoundSlots>),
     /// Ends an answer to `Fetch`. The sender has pruned the rounds below `oldest_round`.
-    FetchEnd { oldest_round: Round },
+    FetchEnd {
+        oldest_round: Round,
+    },
 }
 
 /// From one worker to the worker with the same id at another validator.
@@ -43,7 +45,9 @@ pub enum WorkerMessage {
     /// The sender's own batch, or any batch in answer to `Fetch`.
     Batch(Batch),
     /// The sender has stored the receiver's batch.
-    Ack { sequence: u64 },
+    Ack {
+        sequence: u64,
+    },
     Fetch(Vec<BatchRef>),
     /// A message between batch sources, which dissemination does not look into.
     Source(Bytes),
@@ -70,7 +74,10 @@ impl WorkerMessage {
             Some((&ACK_TAG, rest)) => codec::decode(rest).map(|sequence| Self::Ack { sequence }),
             Some((&FETCH_TAG, rest)) => match codec::decode::<Vec<BatchRef>>(rest)? {
                 batches if batches.len() <= MAX_BATCHES_PER_MESSAGE => Ok(Self::Fetch(batches)),
-                batches => Err(Malformed(format!("a request for {} batches", batches.len()))),
+                batches => Err(Malformed(format!(
+                    "a request for {} batches",
+                    batches.len()
+                ))),
             },
             Some((&SOURCE_TAG, _)) => Ok(Self::Source(frame.slice(1..))),
             _ => Err(Malformed("an unknown kind of worker message".into())),
@@ -92,7 +99,10 @@ pub enum ToPrimary {
 pub enum ToWorker {
     /// Fetch these batches if need be, keep them until the horizon passes `round`, and answer each
     /// with `Stored`.
-    Keep { round: Round, batches: Vec<BatchRef> },
+    Keep {
+        round: Round,
+        batches: Vec<BatchRef>,
+    },
     /// This batch of the worker's own is in the output.
     Released { sequence: u64 },
     /// The DAG has reached `round`, and batches kept for rounds below `horizon` may go.

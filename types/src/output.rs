@@ -54,6 +54,9 @@ impl Block {
     }
 
     pub fn transaction_count(&self) -> u64 {
-        self.batches.iter().map(|batch| u64::from(batch.transactions)).sum()
+        self.batches
+            .iter()
+            .map(|batch| u64::from(batch.transactions))
+            .sum()
     }
 }

@@ -30,7 +30,11 @@ impl Keyring for ToyKeys {
 }
 
 pub fn membership(stakes: Stakes, workers: WorkerId) -> Membership {
-    Membership { stakes, workers: (0..workers).collect(), identity: Digest::default() }
+    Membership {
+        stakes,
+        workers: (0..workers).collect(),
+        identity: Digest::default(),
+    }
 }
 
 pub fn verifier(me: ValidatorIndex, membership: &Membership) -> Verifier {

@@ -18,9 +18,11 @@ pub struct ValidatorSet([u64; WORDS]);
 impl ValidatorSet {
     /// Every validator of a committee of `size`.
     pub fn all(size: usize) -> Self {
-        Self(std::array::from_fn(|word| match size.saturating_sub(word * 64) {
-            64.. => u64::MAX,
-            bits => (1 << bits) - 1,
+        Self(std::array::from_fn(|word| {
+            match size.saturating_sub(word * 64) {
+                64.. => u64::MAX,
+                bits => (1 << bits) - 1,
+            }
         }))
     }
 
@@ -74,9 +76,14 @@ impl ValidatorSet {
     }
 
     /// The members after `previous`, wrapping round to end with it: a fair rotation.
-    pub fn rotation(&self, previous: ValidatorIndex) -> impl Iterator<Item = ValidatorIndex> + use<> {
+    pub fn rotation(
+        &self,
+        previous: ValidatorIndex,
+    ) -> impl Iterator<Item = ValidatorIndex> + use<> {
         let up_to_previous = Self::all(previous as usize + 1);
-        (*self - up_to_previous).iter().chain((*self & up_to_previous).iter())
+        (*self - up_to_previous)
+            .iter()
+            .chain((*self & up_to_previous).iter())
     }
 
     pub fn stake(&self, stakes: &Stakes) -> Stake {
@@ -84,7 +91,9 @@ impl ValidatorSet {
     }
 
     fn combine(self, other: Self, operation: impl Fn(u64, u64) -> u64) -> Self {
-        Self(std::array::from_fn(|word| operation(self.0[word], other.0[word])))
+        Self(std::array::from_fn(|word| {
+            operation(self.0[word], other.0[word])
+        }))
     }
 }
 
@@ -137,7 +146,11 @@ impl fmt::Debug for ValidatorSet {
 /// Encoded without its trailing zero words, so the format does not depend on `MAX_VALIDATORS`.
 impl Encode for ValidatorSet {
     fn encode<E: Encoder>(&self, encoder: &mut E) -> Result<(), EncodeError> {
-        let used = self.0.iter().rposition(|&word| word != 0).map_or(0, |last| last + 1);
+        let used = self
+            .0
+            .iter()
+            .rposition(|&word| word != 0)
+            .map_or(0, |last| last + 1);
         self.0[..used].encode(encoder)
     }
 }

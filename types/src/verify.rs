@@ -35,7 +35,11 @@ pub struct CommitteeKeys(Vec<Option<VerifyingKey>>);
 impl CommitteeKeys {
     pub fn new(committee: &Committee) -> Self {
         let authorities = committee.authorities().iter();
-        Self(authorities.map(|authority| VerifyingKey::new(&authority.name).ok()).collect())
+        Self(
+            authorities
+                .map(|authority| VerifyingKey::new(&authority.name).ok())
+                .collect(),
+        )
     }
 }
 
@@ -57,7 +61,9 @@ pub struct Membership {
 impl Membership {
     pub fn new(committee: &Committee) -> Self {
         let authorities = committee.authorities().iter();
-        let members: Vec<_> = authorities.map(|member| (member.name, member.stake)).collect();
+        let members: Vec<_> = authorities
+            .map(|member| (member.name, member.stake))
+            .collect();
         Self {
             stakes: committee.stakes().clone(),
             workers: committee.worker_ids(),
@@ -80,11 +86,17 @@ impl Membership {
 
     pub fn vote(&self, signer: &dyn Signer, header: &Header) -> Vote {
         let header = header.digest();
-        Vote { header, signature: signer.sign(&self.vote_message(&header)) }
+        Vote {
+            header,
+            signature: signer.sign(&self.vote_message(&header)),
+        }
     }
 
     pub fn grant(&self, signer: &dyn Signer, batch: BatchRef, delegate: ValidatorIndex) -> Grant {
-        Grant { batch, signature: signer.sign(&self.grant_message(&batch, delegate)) }
+        Grant {
+            batch,
+            signature: signer.sign(&self.grant_message(&batch, delegate)),
+        }
     }
 
     fn vote_message(&self, header: &Digest) -> Digest {
@@ -92,7 +104,10 @@ impl Membership {
     }
 
     fn grant_message(&self, batch: &BatchRef, delegate: ValidatorIndex) -> Digest {
-        Digest::of(Domain::Grant, &codec::encode(&(self.identity, batch, delegate)))
+        Digest::of(
+            Domain::Grant,
+            &codec::encode(&(self.identity, batch, delegate)),
+        )
     }
 }
 
@@ -102,7 +117,11 @@ impl Membership {
 pub struct Invalid(pub &'static str);
 
 fn require(holds: bool, otherwise: &'static str) -> Result<(), Invalid> {
-    if holds { Ok(()) } else { Err(Invalid(otherwise)) }
+    if holds {
+        Ok(())
+    } else {
+        Err(Invalid(otherwise))
+    }
 }
 
 /// A message that has passed the [`Verifier`], with its sender.
@@ -128,34 +147,54 @@ pub struct Verifier {
 
 impl Verifier {
     pub fn new(me: ValidatorIndex, membership: Membership, keys: Arc<dyn Keyring>) -> Self {
-        Self { me, membership, keys }
+        Self {
+            me,
+            membership,
+            keys,
+        }
     }
 
     /// Checks a message that came over an authenticated link from `sender`.
-    pub fn verify(&self, sender: ValidatorIndex, message: PrimaryMessage) -> Result<Verified<PrimaryMessage>, Invalid> {
+    pub fn verify(
+        &self,
+        sender: ValidatorIndex,
+        message: PrimaryMessage,
+    ) -> Result<Verified<PrimaryMessage>, Invalid> {
         let is_peer = sender != self.me && self.membership.everyone().contains(sender);
         require(is_peer, "a sender that is not a peer")?;
         match &message {
             PrimaryMessage::Header(header) => {
                 require(header.author() == sender, "a header by another validator")?;
                 self.check_shape(header)?;
-                header.grants().iter().try_for_each(|grant| self.check_grant(grant, sender))?;
+                header
+                    .grants()
+                    .iter()
+                    .try_for_each(|grant| self.check_grant(grant, sender))?;
             }
             PrimaryMessage::Vote(vote) => {
                 let signed = self.membership.vote_message(&vote.header);
-                require(self.keys.verify(sender, &signed, &vote.signature), "a vote with a bad signature")?;
+                require(
+                    self.keys.verify(sender, &signed, &vote.signature),
+                    "a vote with a bad signature",
+                )?;
             }
             PrimaryMessage::Certificate(certificate) => self.check_certificate(certificate)?,
             PrimaryMessage::Grants(grants) => {
                 require(grants.len() <= MAX_BATCHES_PER_MESSAGE, "too many grants")?;
                 for grant in grants {
-                    require(grant.batch.id.author == sender, "a grant of another validator's batch")?;
+                    require(
+                        grant.batch.id.author == sender,
+                        "a grant of another validator's batch",
+                    )?;
                     self.check_worker(&grant.batch)?;
                     self.check_grant(grant, self.me)?;
                 }
             }
             PrimaryMessage::Fetch(rounds) => {
-                require(rounds.len() <= MAX_FETCH_ROUNDS, "a request for too many rounds")?;
+                require(
+                    rounds.len() <= MAX_FETCH_ROUNDS,
+                    "a request for too many rounds",
+                )?;
             }
             PrimaryMessage::FetchEnd { .. } => {}
         }
@@ -164,10 +203,20 @@ impl Verifier {
 
     /// Checks a certificate's votes. Its honest voters have checked its grants.
     pub fn check_certificate(&self, certificate: &Certificate) -> Result<(), Invalid> {
-        let Certificate { header, voters, signatures } = certificate;
+        let Certificate {
+            header,
+            voters,
+            signatures,
+        } = certificate;
         self.check_shape(header)?;
-        require(self.membership.is_quorum(*voters), "a certificate without a quorum")?;
-        require(voters.len() == signatures.len(), "a certificate whose voters and votes differ")?;
+        require(
+            self.membership.is_quorum(*voters),
+            "a certificate without a quorum",
+        )?;
+        require(
+            voters.len() == signatures.len(),
+            "a certificate whose voters and votes differ",
+        )?;
         let signed = self.membership.vote_message(&header.digest());
         let mut votes = voters.iter().zip(signatures.iter());
         let all_good = votes.all(|(voter, signature)| self.keys.verify(voter, &signed, signature));
@@ -178,21 +227,48 @@ impl Verifier {
         let named = header.parents() | ValidatorSet::only(header.author());
         let everyone = self.membership.everyone();
         let all_members = everyone.contains(header.author()) && (named - everyone).is_empty();
-        require(all_members, "a header that names a validator outside the committee")?;
-        require((1..=MAX_ROUND).contains(&header.round()), "a header for an impossible round")?;
-        require(self.membership.is_quorum(header.parents()), "a header without a quorum of parents")?;
-        require(header.batches().count() <= MAX_HEADER_BATCHES, "a header with too many batches")?;
-        let all_own = header.own_batches().iter().all(|batch| batch.id.author == header.author());
-        require(all_own, "a header with another validator's batch and no grant")?;
-        header.batches().try_for_each(|batch| self.check_worker(batch))
+        require(
+            all_members,
+            "a header that names a validator outside the committee",
+        )?;
+        require(
+            (1..=MAX_ROUND).contains(&header.round()),
+            "a header for an impossible round",
+        )?;
+        require(
+            self.membership.is_quorum(header.parents()),
+            "a header without a quorum of parents",
+        )?;
+        require(
+            header.batches().count() <= MAX_HEADER_BATCHES,
+            "a header with too many batches",
+        )?;
+        let all_own = header
+            .own_batches()
+            .iter()
+            .all(|batch| batch.id.author == header.author());
+        require(
+            all_own,
+            "a header with another validator's batch and no grant",
+        )?;
+        header
+            .batches()
+            .try_for_each(|batch| self.check_worker(batch))
     }
 
     fn check_worker(&self, batch: &BatchRef) -> Result<(), Invalid> {
-        require(self.membership.workers.contains(&batch.id.worker), "a batch of an unknown worker")
+        require(
+            self.membership.workers.contains(&batch.id.worker),
+            "a batch of an unknown worker",
+        )
     }
 
     fn check_grant(&self, grant: &Grant, delegate: ValidatorIndex) -> Result<(), Invalid> {
         let signed = self.membership.grant_message(&grant.batch, delegate);
-        require(self.keys.verify(grant.batch.id.author, &signed, &grant.signature), "a grant with a bad signature")
+        require(
+            self.keys
+                .verify(grant.batch.id.author, &signed, &grant.signature),
+            "a grant with a bad signature",
+        )
     }
 }

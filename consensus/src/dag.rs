@@ -1,0 +1,152 @@
+//! The certificates above the garbage-collection round.
+
+use std::collections::BTreeMap;
+
+use mrv_config::{Round, ValidatorIndex};
+use mrv_types::{Certificate, CommittedVertex, Header, Slot, ValidatorSet};
+
+#[derive(Debug, Default)]
+struct Level {
+    present: ValidatorSet,
+    /// A flag per vertex: an author's earlier certificate can commit after its later one.
+    committed: ValidatorSet,
+    certificates: BTreeMap<ValidatorIndex, Certificate>,
+}
+
+/// A certificate enters after its parents. Those at or below `gc_round` count as present.
+#[derive(Debug, Default)]
+pub struct Dag {
+    levels: BTreeMap<Round, Level>,
+    gc_round: Round,
+}
+
+impl Dag {
+    /// No certificate at or below this round can still be committed.
+    pub fn gc_round(&self) -> Round {
+        self.gc_round
+    }
+
+    pub fn highest_round(&self) -> Round {
+        self.levels
+            .last_key_value()
+            .map_or(self.gc_round, |(&round, _)| round)
+    }
+
+    /// The number of certificates held.
+    pub fn size(&self) -> usize {
+        self.levels
+            .values()
+            .map(|level| level.certificates.len())
+            .sum()
+    }
+
+    pub fn creators(&self, round: Round) -> ValidatorSet {
+        self.levels
+            .get(&round)
+            .map(|level| level.present)
+            .unwrap_or_default()
+    }
+
+    pub fn get(&self, slot: Slot) -> Option<&Certificate> {
+        self.levels
+            .get(&slot.round)?
+            .certificates
+            .get(&slot.creator)
+    }
+
+    pub fn round(&self, round: Round) -> impl Iterator<Item = &Certificate> {
+        self.levels
+            .get(&round)
+            .into_iter()
+            .flat_map(|level| level.certificates.values())
+    }
+
+    /// Whether the slot's certificate is here, or too old to matter.
+    pub fn covers(&self, slot: Slot) -> bool {
+        slot.round <= self.gc_round || self.creators(slot.round).contains(slot.creator)
+    }
+
+    pub fn missing_parents(&self, header: &Header) -> ValidatorSet {
+        match header.round().saturating_sub(1) {
+            round if round <= self.gc_round => ValidatorSet::default(),
+            round => header.parents() - self.creators(round),
+        }
+    }
+
+    /// The creators in the next round whose certificates link to `slot`.
+    pub fn children(&self, slot: Slot) -> ValidatorSet {
+        let next = self
+            .round(slot.round + 1)
+            .map(|certificate| &certificate.header);
+        next.filter(|header| header.parents().contains(slot.creator))
+            .map(Header::author)
+            .collect()
+    }
+
+    /// The parents of these creators' certificates in `round`, taken together.
+    pub fn parents_of(&self, round: Round, creators: ValidatorSet) -> ValidatorSet {
+        let headers = self.round(round).map(|certificate| &certificate.header);
+        let chosen = headers.filter(|header| creators.contains(header.author()));
+        chosen.fold(ValidatorSet::default(), |all, header| {
+            all | header.parents()
+        })
+    }
+
+    /// The certificates that no commit has taken, lowest round first.
+    pub fn uncommitted(&self) -> impl Iterator<Item = &Certificate> {
+        self.levels.values().flat_map(|level| {
+            (level.present - level.committed)
+                .iter()
+                .filter_map(|creator| level.certificates.get(&creator))
+        })
+    }
+
+    pub(crate) fn insert(&mut self, certificate: Certificate) {
+        let Slot { round, creator } = certificate.slot();
+        let level = self.levels.entry(round).or_default();
+        level.present.insert(creator);
+        level.certificates.insert(creator, certificate);
+    }
+
+    pub(crate) fn mark_committed(&mut self, slot: Slot) {
+        if let Some(level) = self.levels.get_mut(&slot.round) {
+            level.committed.insert(slot.creator);
+        }
+    }
+
+    /// Commits the leader and its uncommitted ancestors, and returns them in Tusk's order: depth
+    /// first from the leader, stably sorted by round.
+    pub(crate) fn take_history(&mut self, leader: Slot) -> Vec<(CommittedVertex, Header)> {
+        let mut history = Vec::new();
+        let mut path = vec![(leader.round, ValidatorSet::only(leader.creator))];
+        while let Some(&(round, candidates)) = path.last() {
+            let next = self.levels.get_mut(&round).and_then(|level| {
+                let creator = ((candidates & level.present) - level.committed)
+                    .iter()
+                    .next()?;
+                level.committed.insert(creator);
+                level.certificates.get(&creator)
+            });
+            match next.map(|certificate| certificate.header.clone()) {
+                Some(header) => {
+                    path.push((round - 1, header.parents()));
+                    history.push((
+                        CommittedVertex {
+                            slot: header.slot(),
+                            parents: header.parents(),
+                        },
+                        header,
+                    ));
+                }
+                None => drop(path.pop()),
+            }
+        }
+        history.sort_by_key(|(vertex, _)| vertex.slot.round);
+        history
+    }
+
+    pub(crate) fn collect_garbage(&mut self, gc_round: Round) {
+        self.gc_round = gc_round;
+        self.levels = self.levels.split_off(&(gc_round + 1));
+    }
+}

@@ -1,0 +1,164 @@
+//! What a primary keeps on disk, and how it reads it back.
+
+use std::collections::BTreeMap;
+use std::ops::RangeInclusive;
+
+use bincode::{Decode, Encode};
+use mrv_config::{Round, ValidatorIndex, WorkerId};
+use mrv_crypto::Digest;
+use mrv_types::{Block, Certificate, Commit, Header, Slot, StorageError};
+
+use crate::Window;
+
+/// Our latest vote for one author. We never vote below it, so it stands for all earlier ones.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Encode, Decode)]
+pub struct LastVote {
+    pub round: Round,
+    pub header: Digest,
+}
+
+/// The oldest round, commit and block that are kept.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Encode, Decode)]
+pub struct Horizon {
+    pub round: Round,
+    pub commit: u64,
+    pub block: u64,
+}
+
+/// Where a restart resumes.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Encode, Decode)]
+pub struct Checkpoint {
+    pub commits: u64,
+    /// The oldest slice that is not wholly output. Replay starts here.
+    pub open_slice: u64,
+    pub blocks: u64,
+    pub transactions: u64,
+    pub chain: Digest,
+    /// Our workers hold the batches of every block before this one.
+    pub blocks_held: u64,
+    pub horizon: Horizon,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Write {
+    Certificate(Certificate),
+    Vote {
+        author: ValidatorIndex,
+        vote: LastVote,
+    },
+    /// Our latest header, in place of the one before.
+    Proposal(Header),
+    Commit(Commit),
+    Block(Block),
+    Window {
+        author: ValidatorIndex,
+        worker: WorkerId,
+        window: Box<Window>,
+    },
+    Checkpoint(Checkpoint),
+    /// Deletes the certificates, commits and blocks below the horizon.
+    Prune(Horizon),
+}
+
+/// The records whose number does not grow with history.
+#[derive(Clone, Debug, Default)]
+pub struct Saved {
+    pub checkpoint: Checkpoint,
+    pub proposal: Option<Header>,
+    pub votes: BTreeMap<ValidatorIndex, LastVote>,
+    pub windows: BTreeMap<(ValidatorIndex, WorkerId), Window>,
+}
+
+/// Reads the writes of earlier turns.
+pub trait Archive {
+    fn saved(&self) -> Result<Saved, StorageError>;
+
+    /// In the order of their slots.
+    fn certificates(&self, rounds: RangeInclusive<Round>)
+    -> Result<Vec<Certificate>, StorageError>;
+
+    fn commit(&self, index: u64) -> Result<Option<Commit>, StorageError>;
+
+    fn block(&self, index: u64) -> Result<Option<Block>, StorageError>;
+}
+
+/// For a record that the checkpoint says is there.
+pub(crate) fn required<T>(
+    record: Option<T>,
+    name: std::fmt::Arguments<'_>,
+) -> Result<T, StorageError> {
+    record.ok_or_else(|| StorageError(format!("the store is damaged: {name} is missing")))
+}
+
+/// An archive for tests and simulations.
+#[derive(Clone, Debug, Default)]
+pub struct MemoryArchive {
+    saved: Saved,
+    certificates: BTreeMap<Slot, Certificate>,
+    commits: BTreeMap<u64, Commit>,
+    blocks: BTreeMap<u64, Block>,
+}
+
+impl MemoryArchive {
+    pub fn apply(&mut self, write: Write) {
+        match write {
+            Write::Certificate(certificate) => {
+                drop(self.certificates.insert(certificate.slot(), certificate))
+            }
+            Write::Vote { author, vote } => drop(self.saved.votes.insert(author, vote)),
+            Write::Proposal(header) => self.saved.proposal = Some(header),
+            Write::Commit(commit) => drop(self.commits.insert(commit.index, commit)),
+            Write::Block(block) => drop(self.blocks.insert(block.index, block)),
+            Write::Window {
+                author,
+                worker,
+                window,
+            } => drop(self.saved.windows.insert((author, worker), *window)),
+            Write::Checkpoint(checkpoint) => self.saved.checkpoint = checkpoint,
+            Write::Prune(Horizon {
+                round,
+                commit,
+                block,
+            }) => {
+                self.certificates = self.certificates.split_off(&Slot { round, creator: 0 });
+                self.commits = self.commits.split_off(&commit);
+                self.blocks = self.blocks.split_off(&block);
+            }
+        }
+    }
+
+    /// The number of certificates, commits and blocks.
+    pub fn records(&self) -> usize {
+        self.certificates.len() + self.commits.len() + self.blocks.len()
+    }
+}
+
+impl Archive for MemoryArchive {
+    fn saved(&self) -> Result<Saved, StorageError> {
+        Ok(self.saved.clone())
+    }
+
+    fn certificates(
+        &self,
+        rounds: RangeInclusive<Round>,
+    ) -> Result<Vec<Certificate>, StorageError> {
+        let from = self.certificates.range(
+            Slot {
+                round: *rounds.start(),
+                creator: 0,
+            }..,
+        );
+        Ok(from
+            .take_while(|(slot, _)| slot.round <= *rounds.end())
+            .map(|(_, found)| found.clone())
+            .collect())
+    }
+
+    fn commit(&self, index: u64) -> Result<Option<Commit>, StorageError> {
+        Ok(self.commits.get(&index).cloned())
+    }
+
+    fn block(&self, index: u64) -> Result<Option<Block>, StorageError> {
+        Ok(self.blocks.get(&index).cloned())
+    }
+}

@@ -1,0 +1,158 @@
+//! Fetches whole rounds, oldest first, when the DAG is far behind or has stopped growing.
+//!
+//! One request is open at a time, and each goes to the next peer. So memory is bounded, the load is
+//! spread, and a peer that lies or stays silent costs one timeout.
+
+use std::time::Duration;
+
+use mrv_config::{Round, ValidatorIndex};
+use mrv_consensus::Dag;
+use mrv_types::{Instant, MAX_FETCH_ROUNDS, PrimaryMessage, RoundSlots, ValidatorSet};
+
+use crate::context::Context;
+use crate::orphans::Orphans;
+use crate::{Effects, Event};
+
+/// Smaller gaps close through [`crate::wants`].
+pub(crate) const NEAR_ROUNDS: Round = 3;
+const SLOTS_PER_REQUEST: usize = 1024;
+const ANSWER_TIMEOUT: Duration = Duration::from_secs(1);
+/// After an answer that brought nothing, so that unhelpful peers are not asked in a tight loop.
+const FRUITLESS_PAUSE: Duration = Duration::from_millis(100);
+const STRANDED_REPORT_INTERVAL: Duration = Duration::from_secs(30);
+
+#[derive(Default)]
+pub(crate) struct CatchUp {
+    /// The highest round of any certificate seen.
+    certified_round: Round,
+    our_round: Round,
+    /// When the DAG will have been still for too long.
+    stalls_at: Instant,
+    last_asked: ValidatorIndex,
+    /// Our round when the open request went out.
+    open_request: Option<Round>,
+    next_request_at: Instant,
+    /// The peers that have pruned our next round.
+    pruned: ValidatorSet,
+    next_report_at: Instant,
+}
+
+impl CatchUp {
+    pub fn new(dag: &Dag, context: &Context, now: Instant) -> Self {
+        let our_round = dag.highest_round();
+        Self {
+            our_round,
+            last_asked: context.me,
+            stalls_at: now + stall_delay(context),
+            ..Self::default()
+        }
+    }
+
+    pub fn on_certificate(&mut self, round: Round) {
+        self.certified_round = self.certified_round.max(round);
+    }
+
+    pub fn is_behind(&self, dag: &Dag) -> bool {
+        self.certified_round > dag.highest_round() + NEAR_ROUNDS
+    }
+
+    pub fn is_stranded(&self, context: &Context) -> bool {
+        context.membership.is_validity(self.pruned)
+    }
+
+    pub fn deadline(&self, dag: &Dag) -> Instant {
+        if self.is_behind(dag) {
+            self.next_request_at.min(self.stalls_at)
+        } else {
+            self.stalls_at
+        }
+    }
+
+    pub fn on_answer(
+        &mut self,
+        peer: ValidatorIndex,
+        oldest_round: Round,
+        dag: &Dag,
+        context: &Context,
+        now: Instant,
+        out: &mut Effects,
+    ) {
+        if let Some(asked_at_round) = self.open_request.take_if(|_| peer == self.last_asked) {
+            self.next_request_at = if dag.highest_round() > asked_at_round {
+                now
+            } else {
+                now + FRUITLESS_PAUSE
+            };
+        }
+        let our_round = dag.highest_round();
+        if oldest_round > our_round + 1 {
+            self.pruned.insert(peer);
+            if self.is_stranded(context) && now >= self.next_report_at {
+                self.next_report_at = now + STRANDED_REPORT_INTERVAL;
+                out.report(Event::Stranded {
+                    our_round,
+                    oldest_round,
+                });
+            }
+        }
+    }
+
+    /// Returns whether the DAG has stalled, in which case the caller repeats its own messages too.
+    pub fn request_due(
+        &mut self,
+        dag: &Dag,
+        orphans: &Orphans,
+        context: &Context,
+        now: Instant,
+        out: &mut Effects,
+    ) -> bool {
+        let has_grown = dag.highest_round() > self.our_round;
+        if has_grown {
+            self.our_round = dag.highest_round();
+            self.pruned = ValidatorSet::default();
+        }
+        let has_stalled = !has_grown && now >= self.stalls_at;
+        if has_grown || has_stalled {
+            self.stalls_at = now + stall_delay(context);
+        }
+        if (has_stalled || self.is_behind(dag)) && now >= self.next_request_at {
+            self.next_request_at = now + ANSWER_TIMEOUT;
+            if let Some(peer) = context.connected.rotation(self.last_asked).next() {
+                (self.last_asked, self.open_request) = (peer, Some(self.our_round));
+                out.send(
+                    peer,
+                    PrimaryMessage::Fetch(next_rounds(dag, orphans, context)),
+                );
+            }
+        }
+        has_stalled
+    }
+
+    pub fn on_connected(&mut self, now: Instant) {
+        if self.open_request.is_none() {
+            self.next_request_at = self.next_request_at.min(now + FRUITLESS_PAUSE);
+        }
+    }
+}
+
+fn stall_delay(context: &Context) -> Duration {
+    Duration::from_millis(1000 + context.parameters.max_header_delay)
+}
+
+fn next_rounds(dag: &Dag, orphans: &Orphans, context: &Context) -> Vec<RoundSlots> {
+    let everyone = context.membership.everyone();
+    let span = (SLOTS_PER_REQUEST / everyone.len()).clamp(4, MAX_FETCH_ROUNDS);
+    let first = dag
+        .highest_round()
+        .saturating_sub(1)
+        .max(dag.gc_round() + 1);
+    let lacking = |round| RoundSlots {
+        round,
+        creators: everyone - dag.creators(round) - orphans.creators(round),
+    };
+    (first..)
+        .take(span)
+        .map(lacking)
+        .filter(|slots| !slots.creators.is_empty())
+        .collect()
+}

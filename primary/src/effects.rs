@@ -1,0 +1,86 @@
+//! What a turn asks its driver to do.
+
+use std::collections::BTreeMap;
+
+use mrv_config::{Round, ValidatorIndex, WorkerId};
+use mrv_executor::SealedSlice;
+use mrv_types::{
+    BatchRef, Block, Commit, Header, MAX_BATCHES_PER_MESSAGE, PrimaryMessage, Slot, ToWorker,
+};
+
+use crate::Write;
+
+/// No action may start before all writes are applied.
+#[derive(Debug, Default)]
+pub struct Effects {
+    /// One atomic write, after those of all earlier turns.
+    pub writes: Vec<Write>,
+    /// Whether the writes, and all earlier ones, must first be safe from power loss.
+    pub flush: bool,
+    pub actions: Vec<Action>,
+}
+
+#[derive(Clone, Debug)]
+pub enum Action {
+    Send(ValidatorIndex, PrimaryMessage),
+    /// To every other primary.
+    Broadcast(PrimaryMessage),
+    ToWorker(WorkerId, ToWorker),
+    Report(Event),
+}
+
+/// What happened, for the execution channel, logs and metrics.
+#[derive(Clone, Debug)]
+pub enum Event {
+    Proposed(Header),
+    /// A quorum voted for our header.
+    Certified(Header),
+    /// The headers are in the order of the commit's vertices.
+    Committed {
+        commit: Commit,
+        headers: Vec<Header>,
+    },
+    Output(Block),
+    Sealed(SealedSlice),
+    /// Validity stake has pruned the rounds that we need next.
+    Stranded {
+        our_round: Round,
+        oldest_round: Round,
+    },
+    /// An author offered a second header for a slot in which we had voted.
+    Equivocation(Slot),
+}
+
+impl Effects {
+    pub(crate) fn write_durably(&mut self, write: Write) {
+        self.writes.push(write);
+        self.flush = true;
+    }
+
+    pub(crate) fn send(&mut self, peer: ValidatorIndex, message: PrimaryMessage) {
+        self.actions.push(Action::Send(peer, message));
+    }
+
+    pub(crate) fn report(&mut self, event: Event) {
+        self.actions.push(Action::Report(event));
+    }
+
+    /// Asks each batch's worker to fetch it if need be, and to keep it for `round`.
+    pub(crate) fn keep(&mut self, round: Round, batches: impl IntoIterator<Item = BatchRef>) {
+        let mut by_worker = BTreeMap::<WorkerId, Vec<BatchRef>>::new();
+        for batch in batches {
+            by_worker.entry(batch.id.worker).or_default().push(batch);
+        }
+        for (worker, batches) in by_worker {
+            for part in batches.chunks(MAX_BATCHES_PER_MESSAGE) {
+                self.actions.push(Action::ToWorker(
+                    worker,
+                    ToWorker::Keep {
+                        round,
+                        batches: part.to_vec(),
+                    },
+                ));
+            }
+        }
+    }
+}

@@ -1,0 +1,48 @@
+//! Verified certificates that wait for their parents.
+//!
+//! Only rounds within [`MAX_AHEAD_ROUNDS`] of the DAG wait here, and a slot has one certificate, so
+//! their number is bounded. Later ones are dropped and fetched again in order.
+
+use std::collections::BTreeMap;
+
+use mrv_config::Round;
+use mrv_consensus::Dag;
+use mrv_types::{Certificate, MAX_FETCH_ROUNDS, Slot, ValidatorSet};
+
+pub(crate) const MAX_AHEAD_ROUNDS: Round = MAX_FETCH_ROUNDS as Round;
+
+#[derive(Default)]
+pub(crate) struct Orphans(BTreeMap<Slot, Certificate>);
+
+impl Orphans {
+    pub fn insert(&mut self, certificate: Certificate) {
+        self.0.insert(certificate.slot(), certificate);
+    }
+
+    pub fn contains(&self, slot: Slot) -> bool {
+        self.0.contains_key(&slot)
+    }
+
+    pub fn creators(&self, round: Round) -> ValidatorSet {
+        let from = self.0.range(Slot { round, creator: 0 }..);
+        from.take_while(|(slot, _)| slot.round == round)
+            .map(|(slot, _)| slot.creator)
+            .collect()
+    }
+
+    pub fn size(&self) -> usize {
+        self.0.len()
+    }
+
+    /// Removes those that can enter the DAG now, or that it has collected. Lowest round first.
+    pub fn take_ready(&mut self, dag: &Dag) -> Vec<Certificate> {
+        let reach = ..Slot {
+            round: dag.highest_round() + 2,
+            creator: 0,
+        };
+        let ready = self.0.extract_if(reach, |_, orphan| {
+            dag.missing_parents(&orphan.header).is_empty()
+        });
+        ready.map(|(_, orphan)| orphan).collect()
+    }
+}

@@ -1,0 +1,256 @@
+//! Our own headers: when to propose, and the votes that certify the latest one.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use mrv_config::{Round, ValidatorIndex};
+use mrv_consensus::Committer;
+use mrv_crypto::{Digest, Domain, Signature};
+use mrv_types::{
+    Certificate, Header, Instant, MAX_BATCHES_PER_MESSAGE, MAX_HEADER_BATCHES, PrimaryMessage,
+    Slot, ValidatorSet, Vote,
+};
+
+use crate::backlog::Backlog;
+use crate::context::Context;
+use crate::delegate::Delegate;
+use crate::holdings::Holdings;
+use crate::{Action, Effects, Event, Write};
+
+/// What a batch counts toward `header_size`.
+const DIGEST_BYTES: usize = 32;
+
+/// Our latest header, while it lacks a quorum. A newer header abandons it.
+struct Ballot {
+    header: Header,
+    votes: BTreeMap<ValidatorIndex, Signature>,
+}
+
+pub(crate) struct Proposer {
+    pub backlog: Backlog,
+    pub delegate: Delegate,
+    last_round: Round,
+    last_proposed_at: Instant,
+    ballot: Option<Ballot>,
+    /// The round of each peer's latest header.
+    peer_rounds: Vec<Round>,
+    /// The round whose leader we wait for, and since when.
+    held_since: Option<(Round, Instant)>,
+    deadline: Option<Instant>,
+}
+
+impl Proposer {
+    /// `proposal` is the last header that we wrote down. It is offered again unless it is certified.
+    pub fn new(
+        proposal: Option<Header>,
+        committer: &Committer,
+        context: &Context,
+        now: Instant,
+    ) -> Self {
+        let mut proposer = Self {
+            backlog: Backlog::default(),
+            delegate: Delegate::default(),
+            last_round: proposal.as_ref().map_or(0, Header::round),
+            last_proposed_at: now,
+            ballot: None,
+            peer_rounds: vec![0; context.membership.stakes.len()],
+            held_since: None,
+            deadline: Some(now),
+        };
+        if let Some(header) = proposal.filter(|header| !committer.dag().covers(header.slot())) {
+            proposer.open_ballot(header, context);
+        }
+        proposer
+    }
+
+    pub fn last_round(&self) -> Round {
+        self.last_round
+    }
+
+    pub fn deadline(&self) -> Option<Instant> {
+        self.deadline
+    }
+
+    pub fn on_peer_header(&mut self, header: &Header) {
+        if let Some(round) = self.peer_rounds.get_mut(header.author() as usize) {
+            *round = header.round();
+        }
+    }
+
+    pub fn needs_vote(&self, voter: ValidatorIndex, vote: &Vote) -> bool {
+        self.ballot.as_ref().is_some_and(|ballot| {
+            ballot.header.digest() == vote.header && !ballot.votes.contains_key(&voter)
+        })
+    }
+
+    pub fn on_vote(&mut self, voter: ValidatorIndex, vote: Vote) {
+        if let Some(ballot) = self
+            .ballot
+            .as_mut()
+            .filter(|ballot| ballot.header.digest() == vote.header)
+        {
+            ballot.votes.insert(voter, vote.signature);
+        }
+    }
+
+    /// Our certificate, once the votes are a quorum.
+    pub fn certify(&mut self, context: &Context) -> Option<Certificate> {
+        let ballot = self.ballot.take_if(|ballot| {
+            context
+                .membership
+                .is_quorum(ballot.votes.keys().copied().collect())
+        })?;
+        Some(Certificate::new(ballot.header, ballot.votes))
+    }
+
+    /// Sends our uncertified header to those of `peers` that have not voted for it.
+    pub fn offer_again(&self, peers: ValidatorSet, out: &mut Effects) {
+        if let Some(Ballot { header, votes }) = &self.ballot {
+            for peer in peers.iter().filter(|peer| !votes.contains_key(peer)) {
+                out.send(peer, PrimaryMessage::Header(header.clone()));
+            }
+        }
+    }
+
+    /// For a turn in which we must not propose.
+    pub fn rest(&mut self) {
+        self.deadline = None;
+    }
+
+    pub fn propose_if_due(
+        &mut self,
+        committer: &Committer,
+        holdings: &Holdings,
+        context: &Context,
+        now: Instant,
+        out: &mut Effects,
+    ) {
+        let (dag, membership) = (committer.dag(), &context.membership);
+        // A certificate has a quorum of parents, so the round below the highest has a quorum.
+        let parent_round = match dag.highest_round() {
+            highest if highest < self.last_round => return self.rest(),
+            highest if highest == 0 || membership.is_quorum(dag.creators(highest)) => highest,
+            highest => highest - 1,
+        };
+        let slot = Slot {
+            round: parent_round + 1,
+            creator: context.me,
+        };
+        if slot.round <= self.last_round || dag.covers(slot) {
+            return self.rest();
+        }
+        let due = self.filled_at(slot.round, context).max(self.released_at(
+            parent_round,
+            committer,
+            context,
+            now,
+        ));
+        self.deadline = (due > now).then_some(due);
+        if due > now {
+            return;
+        }
+
+        let parents = if parent_round == 0 {
+            membership.everyone()
+        } else {
+            dag.creators(parent_round)
+        };
+        self.backlog
+            .before_proposing(context.me, parent_round, parents, dag);
+        if self.backlog.keeps_missing() {
+            self.hand_over(slot.round, committer, context, out);
+        }
+        let grants = self
+            .delegate
+            .take(MAX_HEADER_BATCHES / 2, slot.round, holdings);
+        let own_batches = self.backlog.take(MAX_HEADER_BATCHES - grants.len());
+        let header = Header::new(slot, parents, grants, own_batches);
+        self.backlog.on_proposed(&header);
+        (self.last_round, self.last_proposed_at) = (slot.round, now);
+        out.write_durably(Write::Proposal(header.clone()));
+        out.actions
+            .push(Action::Broadcast(PrimaryMessage::Header(header.clone())));
+        out.report(Event::Proposed(header.clone()));
+        self.open_ballot(header, context);
+        // A validator whose own stake is a quorum needs a turn in which to certify its header.
+        self.deadline = membership
+            .is_quorum(ValidatorSet::only(context.me))
+            .then_some(now);
+    }
+
+    /// When the header stops waiting for batches.
+    fn filled_at(&self, round: Round, context: &Context) -> Instant {
+        let is_full = self.backlog.waiting() * DIGEST_BYTES >= context.parameters.header_size;
+        // Once an honest peer has proposed, waiting out our own timer would only miss the round.
+        let ahead = (0..)
+            .zip(&self.peer_rounds)
+            .filter(|&(_, &theirs)| theirs >= round)
+            .map(|(peer, _)| peer);
+        if is_full || context.membership.is_validity(ahead.collect()) {
+            return Instant::default();
+        }
+        self.last_proposed_at + Duration::from_millis(context.parameters.max_header_delay)
+    }
+
+    /// When the commit rule stops holding the header back.
+    fn released_at(
+        &mut self,
+        parent_round: Round,
+        committer: &Committer,
+        context: &Context,
+        now: Instant,
+    ) -> Instant {
+        let is_reachable =
+            |&leader: &ValidatorIndex| leader == context.me || context.connected.contains(leader);
+        if committer
+            .awaited_leader(parent_round)
+            .filter(is_reachable)
+            .is_none()
+        {
+            return Instant::default();
+        }
+        let held = self
+            .held_since
+            .filter(|&(round, _)| round == parent_round)
+            .unwrap_or((parent_round, now));
+        self.held_since = Some(held);
+        held.1 + Duration::from_millis(context.parameters.leader_timeout)
+    }
+
+    /// Grants our waiting batches to a validator that the last leader linked to, which is therefore
+    /// fast enough. The choice varies with the round, so a faulty delegate only delays them.
+    fn hand_over(
+        &mut self,
+        round: Round,
+        committer: &Committer,
+        context: &Context,
+        out: &mut Effects,
+    ) {
+        let candidates = committer.last_leaders_parents() & context.connected;
+        let dice = Digest::of_parts(
+            Domain::Grant,
+            &[&round.to_be_bytes(), &context.me.to_be_bytes()],
+        );
+        let pick =
+            usize::from(u16::from_be_bytes([dice.0[0], dice.0[1]])) % candidates.len().max(1);
+        let Some(delegate) = candidates.iter().nth(pick) else {
+            return;
+        };
+        let batches = self.backlog.take(MAX_BATCHES_PER_MESSAGE / 2);
+        if !batches.is_empty() {
+            let grants = batches
+                .iter()
+                .map(|&batch| context.membership.grant(&*context.signer, batch, delegate));
+            out.send(delegate, PrimaryMessage::Grants(grants.collect()));
+            self.backlog.on_granted(round, batches);
+        }
+    }
+
+    fn open_ballot(&mut self, header: Header, context: &Context) {
+        let own_vote = context.membership.vote(&*context.signer, &header).signature;
+        self.ballot = Some(Ballot {
+            header,
+            votes: BTreeMap::from([(context.me, own_vote)]),
+        });
+    }
+}

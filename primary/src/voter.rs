@@ -1,0 +1,144 @@
+//! Votes: for one header per author and round, once we hold its parents and its batches.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use mrv_config::{ValidatorIndex, WorkerId};
+use mrv_consensus::Dag;
+use mrv_types::{BatchRef, Header, PrimaryMessage, ValidatorSet};
+
+use crate::context::Context;
+use crate::holdings::Holdings;
+use crate::{Effects, Event, LastVote, Write};
+
+struct Candidate {
+    header: Header,
+    missing_batches: BTreeSet<BatchRef>,
+    /// Batches are requested only once the parents are here, which shows that the round is real.
+    has_parents: bool,
+}
+
+pub(crate) struct Voter {
+    votes: BTreeMap<ValidatorIndex, LastVote>,
+    /// An author's newest header replaces its older one, which it has abandoned.
+    candidates: BTreeMap<ValidatorIndex, Candidate>,
+    /// The authors whose candidate may have become ready in this turn.
+    changed: ValidatorSet,
+}
+
+impl Voter {
+    pub fn new(votes: BTreeMap<ValidatorIndex, LastVote>) -> Self {
+        Self {
+            votes,
+            candidates: BTreeMap::new(),
+            changed: ValidatorSet::default(),
+        }
+    }
+
+    /// Returns whether the header now waits for our vote.
+    pub fn on_header(&mut self, header: &Header, context: &Context, out: &mut Effects) -> bool {
+        let last = self
+            .votes
+            .get(&header.author())
+            .copied()
+            .unwrap_or_default();
+        if header.round() > last.round {
+            // Taking only higher rounds limits an author to one request to our workers a round.
+            if let Some(waiting) = self
+                .candidates
+                .get(&header.author())
+                .filter(|waiting| waiting.header.round() >= header.round())
+            {
+                return waiting.header == *header;
+            }
+            let candidate = Candidate {
+                header: header.clone(),
+                missing_batches: BTreeSet::new(),
+                has_parents: false,
+            };
+            self.candidates.insert(header.author(), candidate);
+            self.changed.insert(header.author());
+            return true;
+        }
+        if header.digest() == last.header {
+            // The author restarted or lost the first copy. The record is on disk already.
+            send_vote(header, context, out);
+        } else if header.round() == last.round {
+            out.report(Event::Equivocation(header.slot()));
+        }
+        false
+    }
+
+    pub fn on_dag_changed(&mut self) {
+        let waiting = self
+            .candidates
+            .iter()
+            .filter(|(_, candidate)| !candidate.has_parents);
+        self.changed |= waiting.map(|(&author, _)| author).collect();
+    }
+
+    pub fn on_stored(&mut self, batch: &BatchRef, holdings: &Holdings) {
+        for (&author, candidate) in &mut self.candidates {
+            if candidate.missing_batches.contains(batch)
+                && holdings.covers(batch, candidate.header.round())
+            {
+                candidate.missing_batches.remove(batch);
+                self.changed.insert(author);
+            }
+        }
+    }
+
+    /// Asks again for what is missing: of one worker that has reconnected, or of all.
+    pub fn ask_again(&self, worker: Option<WorkerId>, out: &mut Effects) {
+        for Candidate {
+            header,
+            missing_batches,
+            ..
+        } in self.candidates.values()
+        {
+            let theirs = missing_batches
+                .iter()
+                .filter(|batch| worker.is_none_or(|id| id == batch.id.worker));
+            out.keep(header.round(), theirs.copied());
+        }
+    }
+
+    pub fn vote(&mut self, dag: &Dag, holdings: &Holdings, context: &Context, out: &mut Effects) {
+        for author in std::mem::take(&mut self.changed).iter() {
+            let Some(candidate) = self.candidates.get_mut(&author) else {
+                continue;
+            };
+            let header = candidate.header.clone();
+            // Parents that were collected cannot be checked, and a certified slot needs no vote.
+            let parents_are_gone = dag.gc_round() > 0 && header.round() <= dag.gc_round() + 1;
+            if parents_are_gone || dag.covers(header.slot()) {
+                self.candidates.remove(&author);
+                continue;
+            }
+            if !candidate.has_parents && dag.missing_parents(&header).is_empty() {
+                candidate.has_parents = true;
+                let missing = header
+                    .batches()
+                    .filter(|batch| !holdings.covers(batch, header.round()));
+                candidate.missing_batches = missing.copied().collect();
+                out.keep(header.round(), candidate.missing_batches.iter().copied());
+            }
+            if candidate.has_parents && candidate.missing_batches.is_empty() {
+                self.candidates.remove(&author);
+                let vote = LastVote {
+                    round: header.round(),
+                    header: header.digest(),
+                };
+                self.votes.insert(author, vote);
+                out.write_durably(Write::Vote { author, vote });
+                send_vote(&header, context, out);
+            }
+        }
+    }
+}
+
+fn send_vote(header: &Header, context: &Context, out: &mut Effects) {
+    out.send(
+        header.author(),
+        PrimaryMessage::Vote(context.membership.vote(&*context.signer, header)),
+    );
+}

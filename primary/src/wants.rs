@@ -1,0 +1,132 @@
+//! Fetches single missing certificates: the parents of headers and certificates that we hold.
+//!
+//! Whoever sent the child should have the parent, and is asked first. After that, requests rotate
+//! over all peers. A want ends when its slot is filled or collected.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use mrv_config::{Round, ValidatorIndex};
+use mrv_types::{Instant, MAX_FETCH_ROUNDS, PrimaryMessage, RoundSlots, Slot, ValidatorSet};
+
+use crate::Effects;
+use crate::context::Context;
+
+/// A missing parent is usually on its way already.
+const GRACE: Duration = Duration::from_millis(50);
+
+#[derive(Default)]
+struct Want {
+    due: Instant,
+    holders: ValidatorSet,
+    asked: ValidatorSet,
+    attempts: u32,
+}
+
+#[derive(Default)]
+pub(crate) struct Wants {
+    slots: BTreeMap<Slot, Want>,
+    /// No want is due before this.
+    deadline: Option<Instant>,
+    last_asked: ValidatorIndex,
+}
+
+impl Wants {
+    pub fn deadline(&self) -> Option<Instant> {
+        self.deadline.filter(|_| !self.slots.is_empty())
+    }
+
+    pub fn size(&self) -> usize {
+        self.slots.len()
+    }
+
+    /// `is_urgent` skips the grace: the child was itself fetched, so its parents are not on their way.
+    pub fn add(
+        &mut self,
+        slots: RoundSlots,
+        holder: ValidatorIndex,
+        is_urgent: bool,
+        now: Instant,
+    ) {
+        let due = if is_urgent { now } else { now + GRACE };
+        for creator in slots.creators.iter() {
+            let want = self
+                .slots
+                .entry(Slot {
+                    round: slots.round,
+                    creator,
+                })
+                .or_insert(Want {
+                    due,
+                    ..Want::default()
+                });
+            // A new holder cuts a long back-off short, which a faulty peer may have caused.
+            if want.holders.insert(holder) {
+                want.due = want.due.min(due);
+            }
+            self.deadline = Some(
+                self.deadline
+                    .map_or(want.due, |deadline| deadline.min(want.due)),
+            );
+        }
+    }
+
+    /// Returns whether the slot had been requested.
+    pub fn remove(&mut self, slot: Slot) -> bool {
+        self.slots
+            .remove(&slot)
+            .is_some_and(|want| !want.asked.is_empty())
+    }
+
+    pub fn collect_garbage(&mut self, gc_round: Round) {
+        self.slots = self.slots.split_off(&Slot {
+            round: gc_round + 1,
+            creator: 0,
+        });
+    }
+
+    pub fn request_due(&mut self, context: &Context, now: Instant, out: &mut Effects) {
+        if self.deadline.is_none_or(|deadline| deadline > now) {
+            return;
+        }
+        let others: Vec<_> = context
+            .connected
+            .rotation(self.last_asked)
+            .take(context.parameters.sync_retry_nodes)
+            .collect();
+        let mut requests = BTreeMap::<ValidatorIndex, BTreeMap<Round, ValidatorSet>>::new();
+        for (slot, want) in self.slots.iter_mut().filter(|(_, want)| want.due <= now) {
+            let holder = ((want.holders - want.asked) & context.connected)
+                .iter()
+                .next();
+            // Holders alone would not do: faulty ones could each take a turn, and then stay silent.
+            let rotating = if holder.is_none() || want.attempts > 0 {
+                &others[..]
+            } else {
+                &[]
+            };
+            for &peer in holder.iter().chain(rotating) {
+                want.asked.insert(peer);
+                requests
+                    .entry(peer)
+                    .or_default()
+                    .entry(slot.round)
+                    .or_default()
+                    .insert(slot.creator);
+            }
+            self.last_asked = rotating.last().copied().unwrap_or(self.last_asked);
+            want.due = now + context.retry_delay(want.attempts);
+            want.attempts = want.attempts.saturating_add(1);
+        }
+        self.deadline = self.slots.values().map(|want| want.due).min();
+        for (peer, rounds) in requests {
+            let rounds: Vec<_> = rounds
+                .into_iter()
+                .map(|(round, creators)| RoundSlots { round, creators })
+                .collect();
+            for part in rounds.chunks(MAX_FETCH_ROUNDS) {
+                out.send(peer, PrimaryMessage::Fetch(part.to_vec()));
+            }
+        }
+    }
+}

@@ -1,0 +1,94 @@
+//! Collects clients' transactions into batches.
+
+use std::time::Duration;
+
+use mrv_config::{MAX_TRANSACTION_SIZE, Parameters};
+use mrv_types::{
+    Batch, BatchBuilder, BatchId, Instant, LENGTH_PREFIX_BYTES, MAX_BATCH_FRAME_BYTES,
+};
+
+/// When a batch is sealed: at `batch_size` bytes, or `max_batch_delay` after the one before.
+#[derive(Clone, Debug)]
+pub struct SealRule {
+    batch_size: usize,
+    delay: Duration,
+    deadline: Instant,
+}
+
+impl SealRule {
+    pub fn new(parameters: &Parameters) -> Self {
+        let delay = Duration::from_millis(parameters.max_batch_delay);
+        Self {
+            batch_size: parameters.batch_size,
+            delay,
+            deadline: Instant::default(),
+        }
+    }
+
+    #[inline]
+    pub fn is_full(&self, bytes: usize) -> bool {
+        bytes >= self.batch_size
+    }
+
+    /// When a batch that is neither empty nor full is due.
+    pub fn deadline(&self) -> Instant {
+        self.deadline
+    }
+
+    pub fn on_sealed(&mut self, now: Instant) {
+        self.deadline = now + self.delay;
+    }
+}
+
+/// The open batch.
+#[derive(Debug)]
+pub struct Batcher {
+    rule: SealRule,
+    open: BatchBuilder,
+}
+
+impl Batcher {
+    pub fn new(parameters: &Parameters) -> Self {
+        Self {
+            rule: SealRule::new(parameters),
+            open: BatchBuilder::with_capacity(0),
+        }
+    }
+
+    /// Adds a transaction of at most [`MAX_TRANSACTION_SIZE`] to a batch that is not full.
+    #[inline]
+    pub fn push(&mut self, transaction: &[u8]) {
+        self.open.push(transaction);
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.open.is_empty()
+    }
+
+    /// The prefixes of tiny transactions can fill a frame before their bytes fill a batch.
+    #[inline]
+    pub fn is_full(&self) -> bool {
+        self.rule.is_full(self.open.bytes())
+            || self.open.frame_bytes() + LENGTH_PREFIX_BYTES + MAX_TRANSACTION_SIZE
+                > MAX_BATCH_FRAME_BYTES
+    }
+
+    /// When the batch is due, if it holds anything.
+    pub fn deadline(&self) -> Option<Instant> {
+        (!self.is_empty()).then(|| {
+            if self.is_full() {
+                Instant::default()
+            } else {
+                self.rule.deadline()
+            }
+        })
+    }
+
+    pub fn seal(&mut self, id: BatchId, now: Instant) -> Batch {
+        self.rule.on_sealed(now);
+        // The next batch is probably like this one, so it will not have to grow.
+        let next =
+            BatchBuilder::with_capacity(self.open.frame_bytes() + self.open.frame_bytes() / 64);
+        std::mem::replace(&mut self.open, next).seal(id)
+    }
+}

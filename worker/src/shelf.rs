@@ -1,0 +1,103 @@
+//! What a worker keeps on disk, and how it reads it back.
+
+use std::collections::BTreeMap;
+
+use mrv_config::Round;
+use mrv_types::{Batch, BatchRef, StorageError};
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Write {
+    /// Stores a batch, to be kept until the horizon passes `round`.
+    Batch {
+        batch: Batch,
+        round: Round,
+    },
+    /// Keeps a batch that is already stored until the horizon passes `round` too.
+    Extend {
+        batch: BatchRef,
+        round: Round,
+    },
+    /// Our batch, stored for `round`, is not in the output yet.
+    Pending {
+        batch: BatchRef,
+        round: Round,
+    },
+    Released {
+        sequence: u64,
+    },
+    /// No sequence number from this one on has been used.
+    Lease(u64),
+    /// Batches kept only for rounds below this may go. It comes last in its turn.
+    Prune(Round),
+}
+
+/// The records whose number does not grow with history.
+#[derive(Clone, Debug, Default)]
+pub struct Saved {
+    pub lease: Option<u64>,
+    /// By sequence number.
+    pub pending: BTreeMap<u64, (BatchRef, Round)>,
+}
+
+/// Reads the writes of earlier turns.
+pub trait Shelf {
+    fn saved(&self) -> Result<Saved, StorageError>;
+
+    /// Whether a batch with exactly this reference is stored.
+    fn holds(&self, batch: &BatchRef) -> Result<bool, StorageError>;
+
+    fn batch(&self, batch: &BatchRef) -> Result<Option<Batch>, StorageError>;
+}
+
+/// A shelf for tests and simulations.
+#[derive(Clone, Debug, Default)]
+pub struct MemoryShelf {
+    saved: Saved,
+    batches: BTreeMap<BatchRef, (Batch, Round)>,
+}
+
+impl MemoryShelf {
+    pub fn apply(&mut self, write: Write) {
+        match write {
+            Write::Batch { batch, round } => {
+                let (_, kept_for) = self
+                    .batches
+                    .entry(*batch.reference())
+                    .or_insert((batch, round));
+                *kept_for = round.max(*kept_for);
+            }
+            Write::Extend { batch, round } => {
+                self.batches
+                    .entry(batch)
+                    .and_modify(|(_, kept_for)| *kept_for = round.max(*kept_for));
+            }
+            Write::Pending { batch, round } => {
+                drop(self.saved.pending.insert(batch.id.sequence, (batch, round)))
+            }
+            Write::Released { sequence } => drop(self.saved.pending.remove(&sequence)),
+            Write::Lease(sequence) => self.saved.lease = Some(sequence),
+            Write::Prune(horizon) => self
+                .batches
+                .retain(|_, &mut (_, kept_for)| kept_for >= horizon),
+        }
+    }
+
+    /// The number of batches.
+    pub fn records(&self) -> usize {
+        self.batches.len()
+    }
+}
+
+impl Shelf for MemoryShelf {
+    fn saved(&self) -> Result<Saved, StorageError> {
+        Ok(self.saved.clone())
+    }
+
+    fn holds(&self, batch: &BatchRef) -> Result<bool, StorageError> {
+        Ok(self.batches.contains_key(batch))
+    }
+
+    fn batch(&self, batch: &BatchRef) -> Result<Option<Batch>, StorageError> {
+        Ok(self.batches.get(batch).map(|(batch, _)| batch.clone()))
+    }
+}
