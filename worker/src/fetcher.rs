@@ -112,9 +112,9 @@ impl Fetcher {
 
     pub fn on_link_changed(&mut self, peer: ValidatorIndex, is_connected: bool, now: Instant) {
         if is_connected {
-            drop(self.connected.insert(peer))
+            self.connected.insert(peer);
         } else {
-            self.connected.remove(peer)
+            self.connected.remove(peer);
         }
         self.authors.entry(peer).or_default().last_push = None;
         self.deadline = Some(now);

@@ -72,7 +72,7 @@ impl MemoryShelf {
                     .and_modify(|(_, kept_for)| *kept_for = round.max(*kept_for));
             }
             Write::Pending { batch, round } => {
-                drop(self.saved.pending.insert(batch.id.sequence, (batch, round)))
+                self.saved.pending.insert(batch.id.sequence, (batch, round));
             }
             Write::Released { sequence } => drop(self.saved.pending.remove(&sequence)),
             Write::Lease(sequence) => self.saved.lease = Some(sequence),
