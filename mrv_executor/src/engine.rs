@@ -140,7 +140,8 @@ impl Engine {
         self
     }
 
-    /// Attaches an [`Explanation`] to one slice only.
+    /// Attaches an [`Explanation`] to one slice, and to no other that is still to come. Unlike the
+    /// other builder steps, it may be called at any time before that slice's commit.
     #[must_use]
     pub fn explaining_only(mut self, slice: u64) -> Self {
         self.explained = slice..slice.saturating_add(1);
@@ -204,6 +205,11 @@ impl Engine {
     /// The first slice with a vertex still to release, or else [`Self::next_slice`].
     pub fn oldest_unfinished_slice(&self) -> u64 {
         self.releasing
+    }
+
+    /// The options in force, with `window` and `f` filled in.
+    pub fn options(&self) -> Options {
+        self.params.options()
     }
 
     /// The highest committed round.

@@ -119,7 +119,8 @@ pub struct Explainer {
 }
 
 impl Explainer {
-    /// An explainer for slice `slice`, whose commit must be the first one given.
+    /// An explainer for slice `slice`, whose commit must be the first one given. As with
+    /// [`Engine::starting_at`], no earlier commit may have been higher than it.
     pub fn new(stakes: &[u64], options: Options, slice: u64) -> Result<Self, Error> {
         let engine = Engine::new(stakes, options)?
             .starting_at(slice)
@@ -235,12 +236,7 @@ impl Record {
         Explanation {
             slice: slice.index,
             sealed_at: slice.is_sealed().then_some(prefix.commit),
-            options: Options {
-                rule: params.rule,
-                window: Some(params.window),
-                f: Some(params.f),
-                tie_break: params.tie_break,
-            },
+            options: params.options(),
             threshold: params.threshold,
             margin: params.margin,
             order: placement.vertices(slice).collect(),

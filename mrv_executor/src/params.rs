@@ -63,6 +63,15 @@ impl Params {
         })
     }
 
+    pub fn options(&self) -> Options {
+        Options {
+            rule: self.rule,
+            window: Some(self.window),
+            f: Some(self.f),
+            tie_break: self.tie_break,
+        }
+    }
+
     pub fn validators(&self) -> usize {
         self.weights.len()
     }

@@ -1,0 +1,236 @@
+//! Random committees, options and weather, and a run of the engine beside the reference.
+
+use std::collections::BTreeMap;
+
+use mrv_executor::{Engine, Options, Released, Rule, SealedSlice, TieBreak, Vertex, VertexId};
+use rand::seq::IndexedRandom;
+use rand::{RngExt, SeedableRng};
+use rand_chacha::ChaCha8Rng;
+
+use crate::reference::{Outcome, Reference};
+use crate::world::{Laws, Weather, World};
+
+fn pick<T: Clone>(random: &mut ChaCha8Rng, choices: &[T]) -> T {
+    choices.choose(random).unwrap().clone()
+}
+
+fn weather(random: &mut ChaCha8Rng) -> Weather {
+    Weather {
+        slot_delay: pick(random, &[0.0, 1.0, 3.0, 20.0]),
+        camp_delay: pick(random, &[0.0, 0.0, 0.7, 30.0]),
+        camps: random.random_range(2..4),
+        patience: pick(random, &[0.0, 0.0, 0.3, 0.9]),
+        parent_share: 0.5,
+        extra_tops: 0.4,
+        leader_gaps: pick(random, &[2..=2, 2..=2, 1..=1, 1..=4]),
+    }
+}
+
+/// Wide, thinly linked slices, where counts rise unevenly enough for cycles and conflicts.
+fn tangled_weather(random: &mut ChaCha8Rng) -> Weather {
+    Weather {
+        slot_delay: pick(random, &[0.0, 0.3]),
+        camp_delay: pick(random, &[0.0, 0.5]),
+        patience: 0.3,
+        parent_share: 0.3,
+        extra_tops: 0.9,
+        leader_gaps: 2..=3,
+        ..weather(random)
+    }
+}
+
+#[derive(Clone)]
+pub struct Case {
+    pub seed: u64,
+    pub options: Options,
+    pub world: World,
+    pub reference: Reference,
+    pub engine: Engine,
+    preview_chance: f64,
+    climate: fn(&mut ChaCha8Rng) -> Weather,
+    pub commits: Vec<Vec<Vertex>>,
+    pub released: Vec<Released>,
+    pub sealed: BTreeMap<u64, SealedSlice>,
+}
+
+impl Case {
+    pub fn new(seed: u64) -> Self {
+        match seed % 5 {
+            0 => Self::tangled(seed),
+            _ => Self::of_sizes(seed, &[1, 2, 3, 4, 4, 4, 4, 5, 5, 6, 7, 7, 8, 10]),
+        }
+    }
+
+    fn tangled(seed: u64) -> Self {
+        let random = &mut ChaCha8Rng::seed_from_u64(seed);
+        let laws = Laws {
+            stakes: vec![1; random.random_range(7..=11)],
+            quorum_parents: false,
+            gc_depth: Some(50),
+            rising_leaders: false,
+        };
+        let options = Options {
+            rule: pick(random, &[Rule::StoppingTime, Rule::FixedWindow]),
+            window: Some(random.random_range(2..=4)),
+            f: Some(1),
+            tie_break: pick(random, &[TieBreak::Creator, TieBreak::Shuffled]),
+        };
+        Self::build(seed, laws, options, tangled_weather, random)
+    }
+
+    pub fn of_sizes(seed: u64, sizes: &[usize]) -> Self {
+        let random = &mut ChaCha8Rng::seed_from_u64(seed);
+        let (unit, spread) = (pick(random, &[1, 1, 6]), pick(random, &[1, 1, 1, 2, 5]));
+        let laws = Laws {
+            stakes: (0..pick(random, sizes))
+                .map(|_| unit * random.random_range(1..=spread))
+                .collect(),
+            quorum_parents: random.random_bool(0.6),
+            gc_depth: pick(
+                random,
+                &[
+                    None,
+                    Some(0),
+                    Some(1),
+                    Some(2),
+                    Some(3),
+                    Some(4),
+                    Some(6),
+                    Some(50),
+                    Some(50),
+                ],
+            ),
+            rising_leaders: random.random_bool(0.7),
+        };
+        let largest_f = Reference::new(&laws.stakes, Options::default()).f;
+        let options = Options {
+            rule: pick(
+                random,
+                &[Rule::StoppingTime, Rule::StoppingTime, Rule::FixedWindow],
+            ),
+            window: pick(
+                random,
+                &[
+                    None,
+                    None,
+                    Some(0),
+                    Some(1),
+                    Some(2),
+                    Some(3),
+                    Some(4),
+                    Some(6),
+                ],
+            ),
+            f: random
+                .random_bool(0.4)
+                .then(|| random.random_range(0..=largest_f)),
+            tie_break: pick(random, &[TieBreak::Creator, TieBreak::Shuffled]),
+        };
+        Self::build(seed, laws, options, weather, random)
+    }
+
+    fn build(
+        seed: u64,
+        laws: Laws,
+        options: Options,
+        climate: fn(&mut ChaCha8Rng) -> Weather,
+        random: &mut ChaCha8Rng,
+    ) -> Self {
+        let mut engine = Engine::new(&laws.stakes, options).unwrap();
+        if laws.quorum_parents && random.random_bool(0.8) {
+            engine = engine.with_quorum_parents();
+        }
+        if let Some(depth) = laws.gc_depth.filter(|_| random.random_bool(0.8)) {
+            engine = engine.with_gc_depth(depth);
+        }
+        Self {
+            seed,
+            options,
+            engine,
+            reference: Reference::new(&laws.stakes, options),
+            preview_chance: pick(random, &[0.0, 0.0, 0.3, 0.8, 1.0]),
+            climate,
+            world: World::new(laws, climate(random), random.random()),
+            commits: Vec::new(),
+            released: Vec::new(),
+            sealed: BTreeMap::new(),
+        }
+    }
+
+    pub fn explained(mut self) -> Self {
+        self.engine = self.engine.with_explanations();
+        self
+    }
+
+    /// The same past with another future.
+    pub fn fork(&self, seed: u64) -> Self {
+        let mut fork = self.clone();
+        let random = &mut ChaCha8Rng::seed_from_u64(self.seed << 16 | seed);
+        fork.world.change((self.climate)(random), random.random());
+        fork
+    }
+
+    pub fn step(&mut self) {
+        let commit = self.world.commit();
+        self.reference.commit(&commit);
+        let step = self.engine.commit(&commit).unwrap();
+        self.commits.push(commit);
+        self.released.extend(step.released);
+        self.sealed
+            .extend(step.sealed.into_iter().map(|sealed| (sealed.slice, sealed)));
+        let preview = self.world.preview(self.preview_chance);
+        self.released.extend(self.engine.preview(&preview).unwrap());
+    }
+
+    pub fn after(mut self, commits: usize) -> Self {
+        (0..commits).for_each(|_| self.step());
+        self
+    }
+
+    pub fn order_of(&self, slice: u64) -> Vec<VertexId> {
+        self.released
+            .iter()
+            .filter(|block| block.slice == slice)
+            .map(|block| block.vertex)
+            .collect()
+    }
+
+    /// The reference's slices, up to the first unsealed one.
+    pub fn finished(&self) -> impl Iterator<Item = &Outcome> {
+        self.reference
+            .slices
+            .iter()
+            .map_while(|slice| slice.outcome.as_ref())
+    }
+
+    pub fn assert_matches_reference(&self) {
+        let seed = self.seed;
+        for (index, slice) in (0..).zip(&self.reference.slices) {
+            let actual = self
+                .sealed
+                .get(&index)
+                .map(|it| (it.sealed_at, it.immature, it.pairs));
+            let expected = slice
+                .outcome
+                .as_ref()
+                .map(|it| (it.sealed_at, it.immature, it.pairs));
+            assert_eq!(actual, expected, "seed {seed}, slice {index}");
+        }
+        for (index, outcome) in (0..).zip(self.finished()) {
+            assert_eq!(
+                self.order_of(index),
+                outcome.order,
+                "seed {seed}, slice {index}"
+            );
+        }
+        assert!(
+            self.released.is_sorted_by_key(|block| block.slice),
+            "seed {seed}"
+        );
+    }
+}
+
+/// `count` seeds, times `MRV_TEST_SCALE` for a longer search.
+pub fn seeds(count: u64) -> std::ops::Range<u64> {
+    0..count * std::env::var("MRV_TEST_SCALE").map_or(1, |scale| scale.parse().unwrap())
+}
