@@ -6,17 +6,18 @@
 use std::collections::VecDeque;
 use std::sync::{Arc, Mutex};
 
+use aws_lc_rs::aead::{AES_128_GCM, Aad, LessSafeKey, Nonce, UnboundKey};
 use bytes::Bytes;
 use mrv_config::{Agreement, Authority, Committee, Parameters};
 use mrv_crypto::KeyPair;
 use mrv_network::{Credit, Handler, Limits, LinkConfig, Links, Peer, Role};
-use ring::aead::{AES_128_GCM, Aad, LessSafeKey, Nonce, UnboundKey};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::Semaphore;
 
 const BATCH_BYTES: usize = 500_000;
 const BATCHES: usize = 50;
+const RECORD_BYTES: usize = 16 << 10;
 const VOTE_BYTES: usize = 128;
 const VOTES: usize = 1000;
 const RUNS: usize = 5;
@@ -62,16 +63,15 @@ async fn plain_tcp() -> f64 {
 async fn seal_and_open() -> f64 {
     let key = LessSafeKey::new(UnboundKey::new(&AES_128_GCM, &[1; 16]).unwrap());
     let nonce = || Nonce::assume_unique_for_key([0; 12]);
-    let mut batch = vec![7; BATCH_BYTES];
-    measure(BATCHES * BATCH_BYTES, async || {
-        for _ in 0..BATCHES {
-            for record in batch.chunks_mut(16 << 10) {
-                let tag = key
-                    .seal_in_place_separate_tag(nonce(), Aad::empty(), record)
-                    .unwrap();
-                key.open_in_place_separate_tag(nonce(), Aad::empty(), tag, record, 0..)
-                    .unwrap();
-            }
+    let mut record = vec![7; RECORD_BYTES];
+    let records = BATCHES * BATCH_BYTES / RECORD_BYTES;
+    measure(records * RECORD_BYTES, async || {
+        for _ in 0..records {
+            key.seal_in_place_append_tag(nonce(), Aad::empty(), &mut record)
+                .unwrap();
+            key.open_in_place(nonce(), Aad::empty(), &mut record)
+                .unwrap();
+            record.truncate(RECORD_BYTES);
         }
     })
     .await

@@ -10,7 +10,7 @@ use std::sync::Arc;
 use mrv_crypto::{KeyPair, PublicKey, Signature, VerifyingKey};
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
 use rustls::client::{AlwaysResolvesClientRawPublicKeys, Resumption};
-use rustls::crypto::{CryptoProvider, ring};
+use rustls::crypto::{CryptoProvider, aws_lc_rs};
 use rustls::pki_types::{CertificateDer, PrivatePkcs8KeyDer, ServerName, UnixTime};
 use rustls::server::danger::{ClientCertVerified, ClientCertVerifier};
 use rustls::server::{AlwaysResolvesServerRawPublicKeys, NoServerSessionStorage};
@@ -33,8 +33,8 @@ impl Identity {
     pub(crate) fn new(keys: &KeyPair) -> Result<Self, Error> {
         // AES-128-GCM is the fastest wherever there are AES instructions, as on all servers.
         let cipher_suites = vec![
-            ring::cipher_suite::TLS13_AES_128_GCM_SHA256,
-            ring::cipher_suite::TLS13_CHACHA20_POLY1305_SHA256,
+            aws_lc_rs::cipher_suite::TLS13_AES_128_GCM_SHA256,
+            aws_lc_rs::cipher_suite::TLS13_CHACHA20_POLY1305_SHA256,
         ];
         Self::with(&keys.public(), keys, cipher_suites)
     }
@@ -45,19 +45,15 @@ impl Identity {
         signer: &KeyPair,
         cipher_suites: Vec<rustls::SupportedCipherSuite>,
     ) -> Result<Self, Error> {
-        #[allow(
-            deprecated,
-            reason = "it lacks post-quantum key exchange, as ed25519 identities do anyway"
-        )]
         let provider = Arc::new(CryptoProvider {
             cipher_suites,
-            ..ring::default_provider()
+            ..aws_lc_rs::default_provider()
         });
         let secret = PrivatePkcs8KeyDer::from([SEED_DER_PREFIX, &signer.seed()].concat());
         let public = CertificateDer::from([PUBLIC_KEY_DER_PREFIX, &claimed.0].concat());
         let key = Arc::new(CertifiedKey::new(
             vec![public],
-            ring::sign::any_eddsa_type(&secret)?,
+            aws_lc_rs::sign::any_eddsa_type(&secret)?,
         ));
 
         let mut client = ClientConfig::builder_with_provider(provider.clone())

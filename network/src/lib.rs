@@ -33,12 +33,22 @@ pub use stats::{PeerStats, Stats};
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum NetworkError {
-    #[error("cannot listen on {address}: the port is in use; stop the process that holds it, or choose another port")]
+    #[error(
+        "cannot listen on {address}: the port is in use; stop the process that holds it, or choose another port"
+    )]
     PortInUse { address: std::net::SocketAddr },
     #[error("cannot listen on {address}: {cause}")]
-    Listen { address: std::net::SocketAddr, cause: std::io::Error },
-    #[error("cannot listen on {address}: the name does not resolve ({cause}); correct it, or choose an interface with --bind")]
-    Resolve { address: mrv_config::Address, cause: std::io::Error },
+    Listen {
+        address: std::net::SocketAddr,
+        cause: std::io::Error,
+    },
+    #[error(
+        "cannot listen on {address}: the name does not resolve ({cause}); correct it, or choose an interface with --bind"
+    )]
+    Resolve {
+        address: mrv_config::Address,
+        cause: std::io::Error,
+    },
     #[error("cannot start the links: {0}")]
     Setup(String),
 }

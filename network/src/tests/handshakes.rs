@@ -1,6 +1,6 @@
 //! Who gets a session, and what the others are told.
 
-use rustls::crypto::ring::cipher_suite::TLS13_AES_128_GCM_SHA256;
+use rustls::crypto::aws_lc_rs::cipher_suite::TLS13_AES_128_GCM_SHA256;
 use tokio::io::AsyncWriteExt;
 use tokio::net::TcpListener;
 

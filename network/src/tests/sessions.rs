@@ -1,7 +1,7 @@
 //! What a session carries, what ends it, and what follows.
 
 use rustls::crypto::CipherSuiteCommon;
-use rustls::crypto::ring::cipher_suite::TLS13_AES_128_GCM_SHA256;
+use rustls::crypto::aws_lc_rs::cipher_suite::TLS13_AES_128_GCM_SHA256;
 use rustls::{SupportedCipherSuite, Tls13CipherSuite};
 use tokio::io::AsyncWriteExt;
 
