@@ -1,8 +1,12 @@
 //! All of the crate's tests, in one program so that they share their generators and link once.
 
 mod cases;
+#[cfg(feature = "cli")]
+mod command;
 mod properties;
 mod reference;
+mod refusals;
 mod theorems;
+mod traces;
 mod vectors;
 mod world;
