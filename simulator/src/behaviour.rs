@@ -1,0 +1,140 @@
+//! Misbehaviour, as a filter around an honest validator.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use mrv_config::{ValidatorIndex, WorkerId};
+use mrv_consensus::Dag;
+use mrv_crypto::{Digest, Signature};
+use mrv_primary::Effects;
+use mrv_types::toy::ToySigner;
+use mrv_types::{
+    Certificate, Header, Instant, Membership, PrimaryMessage, ValidatorSet, Vote, WorkerMessage,
+};
+use rand_chacha::ChaCha8Rng;
+
+/// Stands between a validator and the network while its primary runs. A message that a method does
+/// not pass to the [`Seat`] is dropped. The defaults change nothing.
+#[expect(unused_variables, reason = "the names describe the arguments")]
+pub trait Behaviour {
+    fn incoming(&mut self, from: ValidatorIndex, message: PrimaryMessage, seat: &mut Seat<'_>) {
+        seat.deliver(from, message);
+    }
+
+    /// A broadcast comes here once for each peer.
+    fn outgoing(&mut self, to: ValidatorIndex, message: PrimaryMessage, seat: &mut Seat<'_>) {
+        seat.send(to, message);
+    }
+
+    fn worker_outgoing(
+        &mut self,
+        worker: WorkerId,
+        to: ValidatorIndex,
+        message: WorkerMessage,
+        seat: &mut Seat<'_>,
+    ) {
+        seat.send_as_worker(worker, to, message);
+    }
+
+    /// Sees each turn of the primary before its effects are applied.
+    fn after_turn(&mut self, effects: &mut Effects, seat: &mut Seat<'_>) {}
+
+    /// Answers [`Seat::wake_after`].
+    fn wake(&mut self, seat: &mut Seat<'_>) {}
+}
+
+pub(crate) enum Move {
+    Deliver(ValidatorIndex, PrimaryMessage),
+    Send(ValidatorIndex, PrimaryMessage),
+    SendAsWorker(WorkerId, ValidatorIndex, WorkerMessage),
+    Wake,
+}
+
+/// What a [`Behaviour`] knows and can do.
+pub struct Seat<'a> {
+    pub me: ValidatorIndex,
+    pub now: Instant,
+    pub membership: &'a Membership,
+    /// Our primary's.
+    pub dag: &'a Dag,
+    pub rng: &'a mut ChaCha8Rng,
+    pub(crate) moves: Vec<(Duration, Move)>,
+}
+
+impl Seat<'_> {
+    pub fn peers(&self) -> ValidatorSet {
+        self.membership.everyone() - ValidatorSet::only(self.me)
+    }
+
+    /// Our vote for any header.
+    pub fn vote(&self, header: &Header) -> Vote {
+        self.membership.vote(&ToySigner(self.me), header)
+    }
+
+    /// Hands our primary a message, as if a peer had sent it.
+    pub fn deliver(&mut self, from: ValidatorIndex, message: PrimaryMessage) {
+        self.deliver_after(Duration::ZERO, from, message);
+    }
+
+    pub fn deliver_after(
+        &mut self,
+        delay: Duration,
+        from: ValidatorIndex,
+        message: PrimaryMessage,
+    ) {
+        self.moves.push((delay, Move::Deliver(from, message)));
+    }
+
+    pub fn send(&mut self, to: ValidatorIndex, message: PrimaryMessage) {
+        self.send_after(Duration::ZERO, to, message);
+    }
+
+    /// Later messages may overtake this one.
+    pub fn send_after(&mut self, delay: Duration, to: ValidatorIndex, message: PrimaryMessage) {
+        self.moves.push((delay, Move::Send(to, message)));
+    }
+
+    pub fn send_as_worker(&mut self, worker: WorkerId, to: ValidatorIndex, message: WorkerMessage) {
+        self.moves
+            .push((Duration::ZERO, Move::SendAsWorker(worker, to, message)));
+    }
+
+    pub fn wake_after(&mut self, delay: Duration) {
+        self.moves
+            .push((delay.max(Duration::from_micros(1)), Move::Wake));
+    }
+}
+
+/// Collects the votes for headers that a behaviour has written itself, and its primary ignores.
+///
+/// Send the certificate to the peers, and deliver it to our primary as if from the last voter.
+#[derive(Default)]
+pub struct Ballots(BTreeMap<Digest, (Header, BTreeMap<ValidatorIndex, Signature>)>);
+
+impl Ballots {
+    /// Starts with our own vote. A header that is open already keeps its votes.
+    pub fn open(&mut self, header: &Header, seat: &Seat<'_>) {
+        self.0
+            .retain(|_, (older, _)| older.round() > seat.dag.gc_round());
+        let own_vote = || BTreeMap::from([(seat.me, seat.vote(header).signature)]);
+        self.0
+            .entry(header.digest())
+            .or_insert_with(|| (header.clone(), own_vote()));
+    }
+
+    /// Returns the certificate if this vote completes one.
+    pub fn on_vote(
+        &mut self,
+        voter: ValidatorIndex,
+        vote: &Vote,
+        seat: &Seat<'_>,
+    ) -> Option<Certificate> {
+        let (_, votes) = self.0.get_mut(&vote.header)?;
+        votes.insert(voter, vote.signature);
+        if !seat.membership.is_quorum(votes.keys().copied().collect()) {
+            return None;
+        }
+        let (header, votes) = self.0.remove(&vote.header)?;
+        Some(Certificate::new(header, votes))
+    }
+}

@@ -1,0 +1,87 @@
+//! All that decides a run.
+
+use std::time::Duration;
+
+use mrv_config::{Parameters, Stakes, ValidatorIndex, WorkerId};
+use mrv_types::{Instant, ValidatorSet};
+
+use crate::Model;
+
+/// An open load, shared equally between the workers that are started.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Load {
+    /// Transactions a second.
+    pub rate: u64,
+    pub transaction_bytes: u64,
+    pub bursts_per_second: u64,
+    pub start: Instant,
+    pub duration: Duration,
+}
+
+impl Load {
+    /// The paper's clients, which start once the committee is up.
+    pub fn new(rate: u64, duration: Duration) -> Self {
+        Self {
+            rate,
+            transaction_bytes: 512,
+            bursts_per_second: 20,
+            start: Instant(2_000_000),
+            duration,
+        }
+    }
+
+    pub fn end(&self) -> Instant {
+        self.start + self.duration
+    }
+}
+
+#[derive(Clone, Debug)]
+pub struct Scenario {
+    pub seed: u64,
+    pub stakes: Stakes,
+    /// Workers per validator.
+    pub workers: WorkerId,
+    /// The validators that are never started.
+    pub absent: ValidatorSet,
+    pub parameters: Parameters,
+    pub model: Model,
+    pub load: Load,
+    /// Whether stores keep a second copy of what is flushed. Without it a crash loses no write.
+    pub tracks_flushes: bool,
+}
+
+impl Scenario {
+    /// The default parameters and one worker each, in the five regions.
+    pub fn new(stakes: Stakes, load: Load, seed: u64) -> Self {
+        Self {
+            seed,
+            stakes,
+            workers: 1,
+            absent: ValidatorSet::default(),
+            parameters: Parameters::default(),
+            model: Model::five_regions(),
+            load,
+            tracks_flushes: false,
+        }
+    }
+
+    /// The validators that are started.
+    pub fn live(&self) -> ValidatorSet {
+        ValidatorSet::all(self.stakes.len()) - self.absent
+    }
+
+    /// One worker's part of the load.
+    pub fn share(&self, validator: ValidatorIndex, worker: WorkerId) -> Load {
+        let workers = u64::from(self.workers);
+        let clients = self.live().len() as u64 * workers;
+        let rate = self
+            .live()
+            .iter()
+            .position(|live| live == validator)
+            .map_or(0, |place| {
+                let client = place as u64 * workers + u64::from(worker);
+                (self.load.rate + clients - 1 - client) / clients
+            });
+        Load { rate, ..self.load }
+    }
+}

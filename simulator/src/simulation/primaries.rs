@@ -1,0 +1,254 @@
+//! A primary's turns, and the behaviour around it.
+
+use std::sync::Arc;
+
+use mrv_config::ValidatorIndex;
+use mrv_primary::{Action, Effects, MemoryArchive, Primary, Setup, Write};
+use mrv_types::toy::{self, ToySigner};
+use mrv_types::{Instant, Membership, PrimaryMessage, StorageError, Verifier, codec};
+
+use super::{Event, Input, NOTICE_BYTES, Packet, Simulation};
+use crate::behaviour::Move;
+use crate::disk::Disk;
+use crate::host::Work;
+use crate::{Behaviour, Costs, Message, Observer, Process, Scenario, Seat};
+
+pub(super) struct PrimaryProcess {
+    pub machine: Option<Primary>,
+    pub disk: Disk<MemoryArchive, Write>,
+    /// Of the turn under way.
+    pub effects: Effects,
+    verifier: Verifier,
+}
+
+impl PrimaryProcess {
+    pub fn new(me: ValidatorIndex, membership: &Membership, scenario: &Scenario) -> Self {
+        Self {
+            machine: None,
+            disk: Disk::new(MemoryArchive::apply, scenario.tracks_flushes),
+            effects: Effects::default(),
+            verifier: toy::verifier(me, membership),
+        }
+    }
+}
+
+impl<O: Observer> Simulation<O> {
+    pub(super) fn start_primary(&mut self, me: ValidatorIndex) -> Result<(), StorageError> {
+        let setup = Setup {
+            me,
+            membership: self.membership.clone(),
+            parameters: self.scenario.parameters.clone(),
+            signer: Arc::new(ToySigner(me)),
+        };
+        let process = &mut self.validators[me as usize].primary;
+        process.machine = Some(Primary::recover(setup, &process.disk.store, self.now)?);
+        Ok(())
+    }
+
+    /// Returns when the turn ends.
+    pub(super) fn begin_primary_turn(
+        &mut self,
+        me: ValidatorIndex,
+        inputs: &mut Vec<Input>,
+    ) -> Result<Instant, StorageError> {
+        let (now, costs) = (self.now, self.scenario.model.costs);
+        let PrimaryProcess {
+            machine: Some(primary),
+            disk,
+            effects,
+            verifier,
+        } = &mut self.validators[me as usize].primary
+        else {
+            return Ok(now);
+        };
+        let (mut out, mut work, mut refused) =
+            (std::mem::take(effects), Work::default(), Vec::new());
+        for input in inputs.drain(..) {
+            match input {
+                Input::Packet(Packet {
+                    from,
+                    bytes,
+                    message,
+                    ..
+                }) => {
+                    work.add(costs.link_ns(bytes));
+                    match message {
+                        Message::Primary(message) if primary.needs(from.validator, &message) => {
+                            work.add(signatures(&message) * costs.verify_ns);
+                            match verifier.verify(from.validator, message) {
+                                Ok(verified) => primary.on_message(verified, now, &mut out),
+                                Err(cause) => refused.push((from, cause)),
+                            }
+                        }
+                        Message::ToPrimary(message) => primary.on_worker(message, &mut out),
+                        _ => {}
+                    }
+                }
+                Input::Connected(Process {
+                    worker: Some(id), ..
+                }) => primary.on_worker_connected(id, &mut out),
+                Input::Connected(peer) => primary.on_connected(peer.validator, now, &mut out),
+                Input::Disconnected(Process {
+                    validator,
+                    worker: None,
+                }) => primary.on_disconnected(validator),
+                Input::Disconnected(_) => {}
+            }
+        }
+        primary.end_turn(&disk.store, now, &mut out)?;
+        self.behave(me, |behaviour, seat| behaviour.after_turn(&mut out, seat));
+        for (from, cause) in refused {
+            self.refuse(from, Process::primary(me), cause);
+        }
+
+        let peers = self.validators.len() as u64 - 1;
+        out.actions
+            .iter()
+            .for_each(|action| work.add(action_ns(action, peers, &costs)));
+        let (validator, model) = (&mut self.validators[me as usize], &self.scenario.model);
+        let computed = validator.host.compute(&work, model, now);
+        let ends_at = validator.host.write(0, out.flush, model, computed);
+        validator.primary.effects = out;
+        Ok(ends_at)
+    }
+
+    pub(super) fn end_primary_turn(&mut self, me: ValidatorIndex) {
+        let process = &mut self.validators[me as usize].primary;
+        let mut effects = std::mem::take(&mut process.effects);
+        if let Some(primary) = &process.machine {
+            self.observer
+                .on_primary_turn(me, primary, &effects, self.now);
+        }
+        process.disk.write(
+            std::mem::take(&mut effects.writes),
+            std::mem::take(&mut effects.flush),
+        );
+        for action in effects.actions.drain(..) {
+            match action {
+                Action::Send(to, message) => self.offer(me, [to], &message),
+                Action::Broadcast(message) => {
+                    let peers = self
+                        .membership
+                        .everyone()
+                        .rotation(me)
+                        .filter(|&peer| peer != me);
+                    self.offer(me, peers, &message);
+                }
+                Action::ToWorker(id, message) => {
+                    let link = (Process::primary(me), Process::worker(me, id));
+                    self.transmit(link, Message::ToWorker(message), NOTICE_BYTES, self.now);
+                }
+                Action::Report(mrv_primary::Event::Output(block)) => self.tell_sources(me, &block),
+                Action::Report(_) => {}
+            }
+        }
+        self.validators[me as usize].primary.effects = effects;
+    }
+
+    fn offer(
+        &mut self,
+        me: ValidatorIndex,
+        peers: impl IntoIterator<Item = ValidatorIndex>,
+        message: &PrimaryMessage,
+    ) {
+        if !self.has_behaviour(me) {
+            return self.send(me, peers, message);
+        }
+        self.behave(me, |behaviour, seat| {
+            peers
+                .into_iter()
+                .for_each(|to| behaviour.outgoing(to, message.clone(), seat))
+        });
+    }
+
+    fn send(
+        &mut self,
+        me: ValidatorIndex,
+        peers: impl IntoIterator<Item = ValidatorIndex>,
+        message: &PrimaryMessage,
+    ) {
+        let bytes = codec::encode(message).len() as u64;
+        for to in peers {
+            let link = (Process::primary(me), Process::primary(to));
+            self.transmit(link, Message::Primary(message.clone()), bytes, self.now);
+        }
+    }
+
+    pub(super) fn has_behaviour(&self, me: ValidatorIndex) -> bool {
+        let validator = &self.validators[me as usize];
+        validator.behaviour.is_some() && validator.primary.machine.is_some()
+    }
+
+    /// Calls the validator's behaviour, if it has one, and makes its moves.
+    pub(super) fn behave(
+        &mut self,
+        me: ValidatorIndex,
+        call: impl FnOnce(&mut dyn Behaviour, &mut Seat<'_>),
+    ) {
+        let validator = &mut self.validators[me as usize];
+        let (Some(behaviour), Some(primary)) =
+            (&mut validator.behaviour, &validator.primary.machine)
+        else {
+            return;
+        };
+        let mut seat = Seat {
+            me,
+            now: self.now,
+            membership: &self.membership,
+            dag: primary.dag(),
+            rng: &mut self.rng,
+            moves: Vec::new(),
+        };
+        call(behaviour.as_mut(), &mut seat);
+        for (delay, made) in seat.moves {
+            if delay.is_zero() {
+                self.make_move(me, made);
+            } else {
+                self.after(delay, Process::primary(me), Event::Move(made));
+            }
+        }
+    }
+
+    pub(super) fn make_move(&mut self, me: ValidatorIndex, made: Move) {
+        match made {
+            Move::Deliver(from, message) if self.primary(me).is_some() => {
+                let packet = Packet {
+                    from: Process::primary(from),
+                    session: 0,
+                    bytes: 0,
+                    message: Message::Primary(message),
+                };
+                self.tell(Process::primary(me), Input::Packet(packet));
+            }
+            Move::Deliver(..) => {}
+            Move::Send(to, message) => self.send(me, [to], &message),
+            Move::SendAsWorker(id, to, message) => {
+                self.send_as_worker(Process::worker(me, id), to, message, self.now)
+            }
+            Move::Wake => self.behave(me, |behaviour, seat| behaviour.wake(seat)),
+        }
+    }
+}
+
+/// The signatures to check or to make for a message.
+fn signatures(message: &PrimaryMessage) -> u64 {
+    match message {
+        PrimaryMessage::Header(header) => header.grants().len() as u64,
+        PrimaryMessage::Vote(_) => 1,
+        PrimaryMessage::Certificate(certificate) => certificate.signatures.len() as u64,
+        PrimaryMessage::Grants(grants) => grants.len() as u64,
+        PrimaryMessage::Fetch(_) | PrimaryMessage::FetchEnd { .. } => 0,
+    }
+}
+
+fn action_ns(action: &Action, peers: u64, costs: &Costs) -> u64 {
+    match action {
+        Action::Send(_, signed @ (PrimaryMessage::Vote(_) | PrimaryMessage::Grants(_))) => {
+            costs.frame_ns + signatures(signed) * costs.sign_ns
+        }
+        Action::Send(..) | Action::ToWorker(..) => costs.frame_ns,
+        Action::Broadcast(_) => peers * costs.frame_ns,
+        Action::Report(mrv_primary::Event::Proposed(_)) => costs.sign_ns,
+        Action::Report(_) => 0,
+    }
+}

@@ -1,0 +1,266 @@
+//! A worker's turns, and the source of its batches.
+
+use mrv_config::{ValidatorIndex, WorkerId};
+use mrv_types::{Block, Instant, StorageError, WorkerMessage};
+use mrv_worker::{Action, Effects, MemoryShelf, Setup, Worker, Write};
+
+use super::{Input, NOTICE_BYTES, Packet, Simulation};
+use crate::disk::Disk;
+use crate::host::Work;
+use crate::{BatchSource, Client, Message, Observer, Process, Scenario, SourceEffects};
+
+pub(super) struct WorkerProcess {
+    pub machine: Option<Worker>,
+    pub disk: Disk<MemoryShelf, Write>,
+    /// Of the turn under way, or of the recovery before the first.
+    pub effects: Effects,
+    pub source: Box<dyn BatchSource>,
+}
+
+impl WorkerProcess {
+    pub fn new(me: ValidatorIndex, id: WorkerId, scenario: &Scenario) -> Self {
+        let (process, load) = (Process::worker(me, id), scenario.share(me, id));
+        Self {
+            machine: None,
+            disk: Disk::new(MemoryShelf::apply, scenario.tracks_flushes),
+            effects: Effects::default(),
+            source: Box::new(Client::new(
+                process,
+                load,
+                &scenario.parameters,
+                scenario.model.costs,
+            )),
+        }
+    }
+
+    pub fn deadline(&self, now: Instant) -> Option<Instant> {
+        let worker = self.machine.as_ref()?;
+        let source = self.source.next_deadline(worker.next_id().is_some(), now);
+        source.into_iter().chain(worker.next_deadline()).min()
+    }
+}
+
+impl<O: Observer> Simulation<O> {
+    pub(super) fn start_worker(
+        &mut self,
+        me: ValidatorIndex,
+        id: WorkerId,
+    ) -> Result<(), StorageError> {
+        let setup = Setup {
+            me,
+            id,
+            membership: self.membership.clone(),
+            parameters: self.scenario.parameters.clone(),
+            first_sequence: 0,
+        };
+        let process = &mut self.validators[me as usize].workers[id as usize];
+        process.machine = Some(Worker::recover(
+            setup,
+            &process.disk.store,
+            &mut process.effects,
+        )?);
+        Ok(())
+    }
+
+    /// Returns when the turn ends.
+    pub(super) fn begin_worker_turn(
+        &mut self,
+        me: ValidatorIndex,
+        id: WorkerId,
+        inputs: &mut Vec<Input>,
+    ) -> Result<Instant, StorageError> {
+        let (now, costs, process) = (self.now, self.scenario.model.costs, Process::worker(me, id));
+        let WorkerProcess {
+            machine: Some(worker),
+            disk,
+            effects,
+            source,
+        } = &mut self.validators[me as usize].workers[id as usize]
+        else {
+            return Ok(now);
+        };
+        let (mut out, mut work, mut refused) =
+            (std::mem::take(effects), Work::default(), Vec::new());
+        let mut sourced = SourceEffects::default();
+        for input in inputs.drain(..) {
+            match input {
+                Input::Packet(Packet {
+                    from,
+                    bytes,
+                    message,
+                    ..
+                }) => {
+                    work.add(costs.link_ns(bytes) + costs.hash_ns(bytes));
+                    match message {
+                        Message::Worker(WorkerMessage::Source(message)) => {
+                            source.on_message(from.validator, message, now, &mut sourced)
+                        }
+                        Message::Worker(message) => {
+                            let outcome = worker.on_message(from.validator, message, now, &mut out);
+                            refused.extend(outcome.err().map(|cause| (from, cause)));
+                        }
+                        Message::ToWorker(message) => worker.on_primary(message, &mut out),
+                        _ => {}
+                    }
+                }
+                Input::Connected(Process { worker: None, .. }) => {
+                    worker.on_primary_connected(&mut out)
+                }
+                Input::Connected(peer) => worker.on_connected(peer.validator, now),
+                Input::Disconnected(Process { worker: None, .. }) => {}
+                Input::Disconnected(peer) => worker.on_disconnected(peer.validator, now),
+            }
+        }
+        source.advance(&disk.store, now, &mut sourced);
+        while let Some(batch) = worker
+            .next_id()
+            .and_then(|id| source.seal(id, now, &mut sourced))
+        {
+            work.add(costs.hash_ns(batch.reference().frame_bytes()));
+            sourced.sealed.push(*batch.reference());
+            worker.submit(batch, &mut out);
+        }
+        worker.end_turn(&disk.store, now, &mut out)?;
+        for (from, cause) in refused {
+            self.refuse(from, process, cause);
+        }
+
+        let stored_bytes = out.writes.iter().map(stored_bytes).sum();
+        work.add(costs.write_ns(stored_bytes));
+        work.add(out.actions.len() as u64 * costs.frame_ns);
+        // Links encrypt while they send, so a frame does not wait for the work on all the others.
+        let mut sending = Work::default();
+        out.early_sends
+            .iter()
+            .for_each(|(_, message)| sending.add(costs.link_ns(wire_bytes(message))));
+        let computed = self.apply_source(process, sourced, work);
+        let (host, model) = (&mut self.validators[me as usize].host, &self.scenario.model);
+        host.compute(&sending, model, now);
+        let ends_at = host.write(stored_bytes, out.flush, model, computed);
+        for (to, message) in out.early_sends.drain(..) {
+            self.offer_as_worker(me, id, to, message, computed);
+        }
+        self.validators[me as usize].workers[id as usize].effects = out;
+        Ok(ends_at)
+    }
+
+    pub(super) fn end_worker_turn(&mut self, me: ValidatorIndex, id: WorkerId) {
+        let (process, state) = (
+            Process::worker(me, id),
+            &mut self.validators[me as usize].workers[id as usize],
+        );
+        let mut effects = std::mem::take(&mut state.effects);
+        if let Some(worker) = &state.machine {
+            self.observer
+                .on_worker_turn(process, worker, &effects, self.now);
+        }
+        state.disk.write(
+            std::mem::take(&mut effects.writes),
+            std::mem::take(&mut effects.flush),
+        );
+        for action in effects.actions.drain(..) {
+            match action {
+                Action::Send(to, message) => self.offer_as_worker(me, id, to, message, self.now),
+                Action::ToPrimary(message) => {
+                    self.transmit(
+                        (process, Process::primary(me)),
+                        Message::ToPrimary(message),
+                        NOTICE_BYTES,
+                        self.now,
+                    );
+                }
+                Action::Accepted(_) => {}
+            }
+        }
+        self.validators[me as usize].workers[id as usize].effects = effects;
+    }
+
+    pub(super) fn tell_sources(&mut self, me: ValidatorIndex, block: &Block) {
+        for id in 0..self.scenario.workers {
+            let (state, mut sourced) = (
+                &mut self.validators[me as usize].workers[id as usize],
+                SourceEffects::default(),
+            );
+            state
+                .source
+                .on_output(block, &state.disk.store, self.now, &mut sourced);
+            let (process, deadline) = (Process::worker(me, id), state.deadline(self.now));
+            self.apply_source(process, sourced, Work::default());
+            if let Some(deadline) = deadline {
+                self.wake(process, deadline.max(self.now));
+            }
+        }
+    }
+
+    /// Returns when the source's work and the other `work` are done.
+    fn apply_source(
+        &mut self,
+        process: Process,
+        sourced: SourceEffects,
+        mut work: Work,
+    ) -> Instant {
+        self.observer.on_source(process, &sourced, self.now);
+        let model = &self.scenario.model;
+        work.add(sourced.cpu_ns);
+        sourced
+            .sends
+            .iter()
+            .for_each(|&(_, _, bytes)| work.add(model.costs.link_ns(bytes)));
+        let computed = self.validators[process.validator as usize]
+            .host
+            .compute(&work, model, self.now);
+        for (to, message, bytes) in sourced.sends {
+            self.transmit(
+                (process, process.at(to)),
+                Message::Worker(WorkerMessage::Source(message)),
+                bytes,
+                computed,
+            );
+        }
+        computed
+    }
+
+    fn offer_as_worker(
+        &mut self,
+        me: ValidatorIndex,
+        id: WorkerId,
+        to: ValidatorIndex,
+        message: WorkerMessage,
+        at: Instant,
+    ) {
+        if self.has_behaviour(me) {
+            self.behave(me, |behaviour, seat| {
+                behaviour.worker_outgoing(id, to, message, seat)
+            });
+        } else {
+            self.send_as_worker(Process::worker(me, id), to, message, at);
+        }
+    }
+
+    pub(super) fn send_as_worker(
+        &mut self,
+        from: Process,
+        to: ValidatorIndex,
+        message: WorkerMessage,
+        at: Instant,
+    ) {
+        let bytes = wire_bytes(&message);
+        self.transmit((from, from.at(to)), Message::Worker(message), bytes, at);
+    }
+}
+
+fn wire_bytes(message: &WorkerMessage) -> u64 {
+    match message {
+        WorkerMessage::Batch(batch) => batch.reference().frame_bytes(),
+        WorkerMessage::Ack { .. } => NOTICE_BYTES,
+        WorkerMessage::Fetch(batches) => batches.len() as u64 * NOTICE_BYTES,
+        WorkerMessage::Source(message) => message.len() as u64,
+    }
+}
+
+fn stored_bytes(write: &Write) -> u64 {
+    match write {
+        Write::Batch { batch, .. } => batch.reference().frame_bytes(),
+        _ => 0,
+    }
+}
