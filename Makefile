@@ -1,0 +1,52 @@
+# Whatever links RocksDB is built with --release in one target folder, so RocksDB is built once.
+CARGO_TARGET_DIR ?= $(CURDIR)/target
+export CARGO_TARGET_DIR
+BIN := $(CARGO_TARGET_DIR)/release
+# Lints and the AWS tests need neither RocksDB nor optimised code. Their own folder keeps their
+# features and flags from touching the main build.
+SIDE := CARGO_TARGET_DIR="$(CARGO_TARGET_DIR)/side" CARGO_PROFILE_DEV_DEBUG=0 CARGO_INCREMENTAL=0
+
+.PHONY: help build demo test test-remote test-dist lint dist aws
+.NOTPARALLEL:
+
+help:
+	@echo "make demo         build, then run four validators under load for 20 seconds"
+	@echo "make test         run all tests, apart from the two kinds below"
+	@echo "make test-remote  test remote runs over sshd, and the AWS commands against a mock"
+	@echo "make test-dist    test the tarball of make dist, outside the checkout"
+	@echo "make lint         check formatting, clippy and shellcheck"
+	@echo "make build        build mrv-node, mrv-bench and mrv in target/release"
+	@echo "make aws          the same, with the AWS commands in mrv-bench"
+	@echo "make dist         pack the binaries and docs into dist/"
+
+build:
+	@scripts/install-packages.sh build
+	cargo build --release --locked --workspace
+
+demo: build
+	"$(BIN)/mrv-bench" local --nodes 4 --rate 20000 --duration 20
+
+test: build
+	cargo test --release --locked --workspace --no-fail-fast
+
+test-remote: build
+	@scripts/install-packages.sh remote
+	scripts/test-ssh.sh "$(BIN)"
+	$(SIDE) scripts/test-aws.sh
+
+# Told of a prebuilt RocksDB, its crate compiles none, and clippy links nothing.
+lint:
+	@scripts/install-packages.sh build lint
+	cargo fmt --all --check
+	$(SIDE) ROCKSDB_LIB_DIR=/usr/lib cargo clippy --locked --workspace --all-targets --all-features -- -D warnings
+	shellcheck .ci/run scripts/*.sh benchmark/src/aws/ec2/boot.sh
+
+aws: build
+	cargo build --release --locked -p mrv-bench --features aws
+
+dist: build
+	@scripts/dist.sh "$(BIN)" dist
+
+test-dist: build
+	@scripts/install-packages.sh dist
+	scripts/test-dist.sh "$(BIN)"

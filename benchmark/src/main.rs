@@ -1,0 +1,3 @@
+fn main() -> std::process::ExitCode {
+    mrv_bench::cli::main()
+}
