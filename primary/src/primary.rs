@@ -71,8 +71,10 @@ impl Primary {
             saved.windows,
         )?;
         recovery::replay(archive, &saved.checkpoint, &mut committer, &mut sequencer)?;
+        // A store that replaces a lost one has a vote for ourselves, up to which we may have proposed.
+        let silent_through = saved.votes.get(&context.me).map_or(0, |vote| vote.round);
         Ok(Self {
-            proposer: Proposer::new(saved.proposal, &committer, &context, now),
+            proposer: Proposer::new(saved.proposal, silent_through, &committer, &context, now),
             voter: Voter::new(saved.votes),
             holdings: Holdings::default(),
             custody: Custody::new(saved.checkpoint.blocks_held),

@@ -43,6 +43,7 @@ impl Proposer {
     /// `proposal` is the last header that we wrote down. It is offered again unless it is certified.
     pub fn new(
         proposal: Option<Header>,
+        silent_through: Round,
         committer: &Committer,
         context: &Context,
         now: Instant,
@@ -50,7 +51,10 @@ impl Proposer {
         let mut proposer = Self {
             backlog: Backlog::default(),
             delegate: Delegate::default(),
-            last_round: proposal.as_ref().map_or(0, Header::round),
+            last_round: proposal
+                .as_ref()
+                .map_or(0, Header::round)
+                .max(silent_through),
             last_proposed_at: now,
             ballot: None,
             peer_rounds: vec![0; context.membership.stakes.len()],

@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use mrv_config::{ValidatorIndex, WorkerId};
 use mrv_consensus::Dag;
+use mrv_crypto::Digest;
 use mrv_types::{BatchRef, Header, PrimaryMessage, ValidatorSet};
 
 use crate::context::Context;
@@ -62,7 +63,7 @@ impl Voter {
         if header.digest() == last.header {
             // The author restarted or lost the first copy. The record is on disk already.
             send_vote(header, context, out);
-        } else if header.round() == last.round {
+        } else if header.round() == last.round && last.header != Digest::default() {
             out.report(Event::Equivocation(header.slot()));
         }
         false
