@@ -10,6 +10,7 @@
 //! This crate is a part of the validator. Programs that embed one use `mrv-node`.
 
 mod batcher;
+pub mod dod;
 mod effects;
 mod fetcher;
 mod outbox;

@@ -1,0 +1,128 @@
+//! The processor time of each stage of the DoD-style baseline, which the simulator charges.
+//!
+//! One pipeline is timed at 100,000 transactions a second of 512 bytes, in rounds of 200 ms. Its
+//! peers' orders come from a second one, and every peer's graph is a copy of its own.
+
+use std::time::{Duration, Instant as Clock};
+
+use mrv_config::Parameters;
+use mrv_types::{BatchBuilder, BatchId, Instant};
+use mrv_worker::dod::{Effects, Limits, MemoryLedger, Pipeline, Setup};
+
+const ROUNDS: u64 = 100;
+const PER_ROUND: u64 = 20_000;
+/// A graph is committed this many rounds later, as it is across five regions.
+const ROUNDS_IN_FLIGHT: usize = 15;
+/// Peers get the same transactions in one of this many orders.
+const VIEWS: u64 = 5;
+
+fn pipeline(me: u32, validators: u32, peers: impl Iterator<Item = u32>) -> Pipeline {
+    let setup = Setup {
+        me,
+        validators: validators as usize,
+        parameters: Parameters::default(),
+        limits: Limits::default(),
+        salt: 1,
+    };
+    let mut pipeline = Pipeline::recover(setup, &MemoryLedger::default()).expect("an empty ledger");
+    peers.for_each(|peer| pipeline.on_link_changed(peer, true));
+    pipeline
+}
+
+/// Each view has the bursts of five clients in another rotation.
+fn receive(pipeline: &mut Pipeline, view: u64, round: u64, now: Instant, out: &mut Effects) {
+    let mut transaction = [1; 512];
+    for step in 0..PER_ROUND {
+        let number = round * PER_ROUND + step / 5000 * 5000 + (step + view * 1000) % 5000;
+        transaction[1..9].copy_from_slice(&number.to_be_bytes());
+        pipeline.on_transaction(&transaction, now, out);
+        out.writes.clear();
+    }
+}
+
+fn measure(validators: u32) -> [f64; 5] {
+    let ledger = MemoryLedger::default();
+    let mut timed = pipeline(0, validators, 1..validators);
+    let mut views: Vec<_> = (0..VIEWS).map(|_| pipeline(1, 2, 0..1)).collect();
+    let mut in_flight = std::collections::VecDeque::new();
+    let mut samples: [Vec<Duration>; 5] = Default::default();
+    let mut time = |stage: usize, work: &mut dyn FnMut()| {
+        let start = Clock::now();
+        work();
+        samples[stage].push(start.elapsed());
+    };
+    for round in 0..ROUNDS {
+        let (now, out) = (Instant(round * 200_000), &mut Effects::default());
+        let end_turn = |pipeline: &mut Pipeline, id, out: &mut Effects| {
+            pipeline
+                .end_turn(&ledger, id, now, out)
+                .expect("nothing is read");
+        };
+        let mut orders = Vec::new();
+        for (view, peer) in (0..).zip(&mut views) {
+            let mut out = Effects::default();
+            receive(peer, view, round, now, &mut out);
+            end_turn(peer, None, &mut out);
+            // Hearing its own order back lets it start the next round.
+            let (_, last) = out.sends.last().expect("a local order");
+            peer.on_message(0, last, now, &mut Effects::default())
+                .expect("a valid order");
+            orders.push(out.sends);
+        }
+        time(0, &mut || receive(&mut timed, 0, round, now, out));
+        time(1, &mut || {
+            for peer in 1..validators {
+                for (_, order) in &orders[peer as usize % orders.len()] {
+                    timed
+                        .on_message(peer, order, now, out)
+                        .expect("a valid order");
+                }
+            }
+        });
+        let id = BatchId {
+            author: 0,
+            worker: 0,
+            sequence: round,
+        };
+        time(2, &mut || end_turn(&mut timed, Some(id), out));
+        in_flight.extend(out.graph.take());
+        if in_flight.len() > ROUNDS_IN_FLIGHT
+            && let Some(graph) = in_flight.pop_front()
+        {
+            let copy = |author| {
+                let mut batch = BatchBuilder::with_capacity(0);
+                graph.transactions().for_each(|body| batch.push(body));
+                batch.seal(BatchId {
+                    author,
+                    ..graph.reference().id
+                })
+            };
+            let copies: Vec<_> = (1..validators).map(copy).collect();
+            time(3, &mut || {
+                timed.on_block(round / 5, std::slice::from_ref(&graph), now);
+                end_turn(&mut timed, None, out);
+            });
+            time(4, &mut || timed.on_block(round / 5, &copies, now));
+        }
+    }
+    assert_eq!(timed.counts().dropped_graphs, 0);
+    assert!(timed.counts().output >= (ROUNDS - ROUNDS_IN_FLIGHT as u64 - 1) * PER_ROUND);
+    samples.map(|mut times| {
+        times.sort_unstable();
+        times[times.len() / 2].as_nanos() as f64 / PER_ROUND as f64
+    })
+}
+
+fn main() {
+    println!("median nanoseconds a transaction, at one validator");
+    println!("validators  receive  each order  build  output  each repeat  total");
+    for validators in [5, 10, 20, 50] {
+        let stages @ [receive, orders, build, output, repeats] = measure(validators);
+        let (peers, total) = (f64::from(validators - 1), stages.iter().sum::<f64>());
+        println!(
+            "{validators:10} {receive:8.0} {:11.1} {build:6.0} {output:7.0} {:12.1} {total:6.0}",
+            orders / peers,
+            repeats / peers
+        );
+    }
+}
