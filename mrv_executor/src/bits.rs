@@ -4,13 +4,29 @@
 
 use smallvec::{SmallVec, smallvec};
 
-#[derive(Debug, PartialEq, Eq)]
+/// Sets of one or two words get cases of their own below, because calls to `memcpy` and `memcmp`
+/// would cost more than the work.
+#[derive(Debug, Eq)]
 pub(crate) struct Bits(SmallVec<[u64; 2]>);
 
 impl Clone for Bits {
-    // SmallVec's own clone goes word by word through an iterator.
+    #[inline]
     fn clone(&self) -> Self {
-        Self(SmallVec::from_slice(&self.0))
+        Self(match *self.words() {
+            [low] => SmallVec::from_buf_and_len([low, 0], 1),
+            [low, high] => SmallVec::from_buf([low, high]),
+            ref words => SmallVec::from_slice(words),
+        })
+    }
+}
+
+impl PartialEq for Bits {
+    #[inline]
+    fn eq(&self, other: &Self) -> bool {
+        self.0
+            .iter()
+            .zip(other.words())
+            .all(|(ours, theirs)| ours == theirs)
     }
 }
 
@@ -19,15 +35,24 @@ impl Bits {
         Self(smallvec![0; capacity.div_ceil(64)])
     }
 
+    #[inline]
     pub fn of(capacity: usize, indexes: impl IntoIterator<Item = usize>) -> Self {
-        let mut set = Self::empty(capacity);
-        let words = &mut set.0[..];
-        indexes
-            .into_iter()
-            .for_each(|index| words[index / 64] |= 1 << (index % 64));
-        set
+        let indexes = indexes.into_iter();
+        Self(match capacity.div_ceil(64) {
+            1 => SmallVec::from_buf_and_len([indexes.fold(0, |set, index| set | 1 << index), 0], 1),
+            2 => {
+                let set = indexes.fold(0u128, |set, index| set | 1 << index);
+                SmallVec::from_buf([set as u64, (set >> 64) as u64])
+            }
+            width => {
+                let mut words = vec![0; width];
+                indexes.for_each(|index| words[index / 64] |= 1 << (index % 64));
+                words.into()
+            }
+        })
     }
 
+    #[inline]
     pub fn words(&self) -> &[u64] {
         &self.0
     }
@@ -36,18 +61,26 @@ impl Bits {
         &mut self.0
     }
 
+    #[inline]
     pub fn insert(&mut self, index: usize) {
         self.0[index / 64] |= 1 << (index % 64);
     }
 
+    pub fn remove(&mut self, index: usize) {
+        self.0[index / 64] &= !(1 << (index % 64));
+    }
+
+    #[inline]
     pub fn contains(&self, index: usize) -> bool {
         self.0[index / 64] >> (index % 64) & 1 == 1
     }
 
+    #[inline]
     pub fn is_empty(&self) -> bool {
         self.0.iter().all(|&word| word == 0)
     }
 
+    #[inline]
     pub fn add(&mut self, other: &Self) {
         self.0
             .iter_mut()
@@ -55,6 +88,7 @@ impl Bits {
             .for_each(|(ours, theirs)| *ours |= theirs);
     }
 
+    #[inline]
     pub fn without(&self, other: &Self) -> Self {
         let mut rest = self.clone();
         rest.0
@@ -72,19 +106,56 @@ impl Bits {
             .map(|(ours, theirs)| ours & !theirs)
     }
 
+    #[inline]
     pub fn is_subset(&self, other: &Self) -> bool {
         self.minus(other).all(|word| word == 0)
     }
 
-    pub fn iter(&self) -> impl Iterator<Item = usize> + '_ {
-        self.0
-            .iter()
-            .enumerate()
-            .flat_map(|(position, &word)| ones(position, word))
+    /// The members from `first` on.
+    #[inline]
+    pub fn iter_from(&self, first: usize) -> Members<'_> {
+        let (words, position) = (self.words(), first / 64);
+        let word = words
+            .get(position)
+            .map_or(0, |word| word & u64::MAX << (first % 64));
+        Members {
+            words,
+            position,
+            word,
+        }
+    }
+
+    #[inline]
+    pub fn iter(&self) -> Members<'_> {
+        self.iter_from(0)
+    }
+}
+
+/// A set's members, lowest first. This is the engine's inner loop, and `flat_map` is slower.
+#[derive(Clone)]
+pub(crate) struct Members<'a> {
+    words: &'a [u64],
+    position: usize,
+    word: u64,
+}
+
+impl Iterator for Members<'_> {
+    type Item = usize;
+
+    #[inline]
+    fn next(&mut self) -> Option<usize> {
+        while self.word == 0 {
+            self.position += 1;
+            self.word = *self.words.get(self.position)?;
+        }
+        let bit = self.word.trailing_zeros() as usize;
+        self.word &= self.word - 1;
+        Some(self.position * 64 + bit)
     }
 }
 
 /// The indexes in `word`, which is word number `position` of its set.
+#[inline]
 pub(crate) fn ones(position: usize, mut word: u64) -> impl Iterator<Item = usize> {
     std::iter::from_fn(move || {
         (word != 0).then(|| {

@@ -211,8 +211,8 @@ impl Record {
                 component,
                 ..evidence
             });
-            for other in slice.ancestry.incomparable_above(member) {
-                if !(slice.stopped.contains(member) && slice.stopped.contains(other)) {
+            for other in slice.graph.incomparable_above(member) {
+                if !slice.has_judged(member, other) {
                     self.freeze(
                         [vertex, slice.members[other]],
                         Verdict::Pending,

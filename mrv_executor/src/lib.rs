@@ -31,12 +31,13 @@
 
 #![warn(missing_docs)]
 
-mod ancestry;
 mod bits;
+mod components;
 mod dag;
 mod engine;
 mod error;
 mod explain;
+mod graph;
 mod ledger;
 mod options;
 mod outlook;
@@ -44,6 +45,7 @@ mod params;
 mod placement;
 mod slice;
 pub mod trace;
+mod verdicts;
 mod vertex;
 mod visibility;
 

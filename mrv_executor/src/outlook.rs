@@ -94,6 +94,31 @@ impl<'a> Outlook<'a> {
         }
     }
 
+    /// Whether too few can miss `member` for anyone to lead it. This spares asking pair by pair.
+    pub fn is_out_of_reach(&mut self, member: usize) -> bool {
+        let Prefix { params, dag, .. } = self.prefix;
+        let mut round = self.slice.members[member].round;
+        let highest_rival = self.slice.members[self.slice.graph.last_incomparable(member)].round;
+        while let Some(above) = round.checked_add(1)
+            && self.look_at(member, above)
+        {
+            round = above;
+            let sight = self.sight(member, round);
+            let slots = dag.round(round).map_or(params.total, |round| {
+                params.weigh(&round.committed) + params.weigh(&round.open)
+            });
+            let blind = slots - sight.count - params.weigh(&sight.surely);
+            // Whoever sees a rival from higher up does so through this round, and so sees `member`.
+            if blind == 0 && round >= highest_rival {
+                return true;
+            }
+            if blind >= params.margin || dag.round(round).is_none() {
+                break;
+            }
+        }
+        false
+    }
+
     /// The evidence edge that an unjudged, incomparable pair may get from `from` to `to`.
     pub fn edge(&mut self, from: usize, to: usize) -> Option<Edge> {
         let (one, other) = (self.stop(from), self.stop(to));

@@ -76,14 +76,17 @@ impl Params {
         self.weights.len()
     }
 
+    #[inline]
     pub fn only(&self, creator: u32) -> Bits {
         Bits::of(self.validators(), [creator as usize])
     }
 
+    #[inline]
     pub fn weigh(&self, creators: &Bits) -> u64 {
         self.weigh_words(creators.words().iter().copied())
     }
 
+    #[inline]
     pub fn weigh_words(&self, words: impl Iterator<Item = u64>) -> u64 {
         if self.total == self.validators() as u64 {
             return words.map(|word| u64::from(word.count_ones())).sum();

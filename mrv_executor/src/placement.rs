@@ -1,16 +1,18 @@
 //! From edges to the order, as far as the edges are known.
 //!
-//! The final graph lies between the *certain* edges and the *possible* ones. Components are taken
-//! in the graph of possible edges, so each is a union of final components. A member is *held* if a
-//! path of certain edges reaches it from an unplaced member of another component: its final
-//! component then has a predecessor left, whatever happens. The unheld member with the smallest
-//! key is next, with its component, provided that no doubtful edge ends in that component.
-//! Otherwise placement waits for more commits.
+//! The final graph lies between the *certain* edges and the *possible* ones. A *source* is an
+//! unplaced member that no possible edge reaches from another. The first source is next in the
+//! order if every smaller key has a certain predecessor, and none of those keys lies on a cycle
+//! that could go first. Cycles are rare, and two cheap proofs usually rule them out:
 //!
-//! A sealed slice has no doubtful edges, and this is then exactly the rule's ordering. Edges and
-//! components are worked out on demand, backwards from the smallest unplaced key.
+//! - taking sources one by one empties the slice, or
+//! - each smaller key is *anchored*: certain edges lead to it from a source.
+//!
+//! The remaining cases go to [`crate::components`].
 
 use crate::VertexId;
+use crate::bits::Bits;
+use crate::components::Search;
 use crate::outlook::{Edge, Outlook};
 use crate::slice::{Prefix, Slice};
 
@@ -22,7 +24,8 @@ pub(crate) struct Placement {
     order: Vec<u32>,
     /// For each placed member, the smallest member of its final component.
     component: Vec<u32>,
-    first_unplaced: usize,
+    unplaced: Bits,
+    pub first_unplaced: usize,
 }
 
 impl Placement {
@@ -30,6 +33,7 @@ impl Placement {
         Self {
             order: Vec::with_capacity(members),
             component: vec![UNSET; members],
+            unplaced: Bits::of(members, 0..members),
             first_unplaced: 0,
         }
     }
@@ -45,41 +49,65 @@ impl Placement {
             .then_some(self.component[member] as usize)
     }
 
-    fn is_placed(&self, member: usize) -> bool {
+    #[inline]
+    pub fn is_placed(&self, member: usize) -> bool {
         self.component[member] != UNSET
     }
 
     /// Places every further member whose place no later commit can change.
     pub fn extend(&mut self, slice: &Slice, prefix: Prefix<'_>) {
-        if self.order.len() == slice.members.len() {
+        if self.is_complete() || slice.is_sealed() && self.complete_without_cycles(slice) {
             return;
         }
-        let mut search = Search {
-            slice,
-            outlook: (!slice.is_sealed()).then(|| Outlook::new(slice, prefix)),
-            nodes: Vec::new(),
-            components: Vec::new(),
-            visits: 0,
-            base: self.first_unplaced,
-            placement: self,
-        };
-        while search.place_next() {}
+        let outlook = (!slice.is_sealed()).then(|| Outlook::new(slice, prefix));
+        let mut search = Search::new(Remainder::new(slice, self, outlook));
+        while !search.graph.placement.is_complete() {
+            match search.graph.first_unheld() {
+                Unheld::InDoubt => break,
+                Unheld::Source(source) if search.graph.anchors_all_below(source) => {
+                    search.graph.placement.place(&[source as u32])
+                }
+                _ if search.place_next() => {}
+                _ => break,
+            }
+        }
+    }
+
+    fn is_complete(&self) -> bool {
+        self.order.len() == self.component.len()
+    }
+
+    fn complete_without_cycles(&mut self, slice: &Slice) -> bool {
+        let mut attempt = self.clone();
+        let mut graph = Remainder::new(slice, &mut attempt, None);
+        while let Unheld::Source(source) = graph.first_unheld() {
+            graph.placement.place(&[source as u32]);
+        }
+        if attempt.is_complete() {
+            *self = attempt;
+        }
+        self.is_complete()
     }
 
     /// The evidence edges that are known to join two components.
     pub fn enforced(&self, slice: &Slice) -> u64 {
-        let crossing = |(leaders, component): (&Vec<u32>, &u32)| {
-            leaders
-                .iter()
-                .filter(|&&leader| self.component[leader as usize] != *component)
+        let alone = |(&first, member): (&u32, u32)| first == member;
+        if self.component.iter().zip(0..).all(alone) {
+            return slice.pairs.edge;
+        }
+        let crossing = |(member, component): (usize, &u32)| {
+            let opponents = slice.graph.opponents_above(member);
+            opponents
+                .filter(|&other| self.component[other] != *component)
                 .count() as u64
         };
-        slice.led_by.iter().zip(&self.component).map(crossing).sum()
+        self.component.iter().enumerate().map(crossing).sum()
     }
 
-    fn place(&mut self, component: &[u32]) {
+    pub fn place(&mut self, component: &[u32]) {
         for &member in component {
             self.component[member as usize] = component[0];
+            self.unplaced.remove(member as usize);
             self.order.push(member);
         }
         while self
@@ -92,220 +120,154 @@ impl Placement {
     }
 }
 
-#[derive(Clone, Default)]
-struct Node {
-    /// The members with an edge to this one that were unplaced when it was listed.
-    predecessors: Option<Vec<(u32, Edge)>>,
-    /// Tarjan's visiting number, from 1, and the lowest such number within reach.
-    visit: u32,
-    low: u32,
-    component: Option<u32>,
-    /// A member that holds this one for as long as it is unplaced.
+enum Unheld {
+    Source(usize),
+    /// The first member without a certain predecessor has a doubtful one.
+    InDoubt,
+    Nobody,
+}
+
+/// What has been found out about a member. Each fact lasts until the member it names is placed.
+#[derive(Clone, Copy, Default)]
+struct Findings {
+    is_source: bool,
+    /// A possible predecessor, a certain one, and a source with a certain path to the member.
+    blocker: Option<u32>,
     holder: Option<u32>,
+    anchor: Option<u32>,
 }
 
-struct Search<'a> {
-    slice: &'a Slice,
+/// The graph of a slice's unplaced members, on one prefix.
+pub(crate) struct Remainder<'a> {
+    pub slice: &'a Slice,
+    pub placement: &'a mut Placement,
     outlook: Option<Outlook<'a>>,
-    placement: &'a mut Placement,
-    /// The members from `base` on, as far as they have been looked at.
-    nodes: Vec<Node>,
-    base: usize,
-    components: Vec<Vec<u32>>,
-    visits: u32,
+    findings: Vec<Findings>,
 }
 
-impl Search<'_> {
-    fn place_next(&mut self) -> bool {
-        for member in self.placement.first_unplaced..self.slice.members.len() {
-            if self.placement.is_placed(member) || self.still_held(member) {
-                continue;
-            }
-            self.list_predecessors(member);
-            let mut edges = self
-                .unplaced_predecessors(member)
-                .map(|(_, edge)| edge)
-                .peekable();
-            let is_source = edges.peek().is_none();
-            let is_holdable = edges.any(|edge| edge == Edge::Certain);
-            drop(edges);
-            if is_source {
-                self.placement.place(&[member as u32]);
-                return true;
-            }
-            if !is_holdable {
-                return false;
-            }
-            let component = self.find_component(member);
-            if self.find_holder(member) {
-                continue;
-            }
-            let members = &self.components[component];
-            let is_settled = members.iter().all(|&inside| {
-                self.unplaced_predecessors(inside as usize)
-                    .all(|(_, edge)| edge == Edge::Certain)
+impl<'a> Remainder<'a> {
+    fn new(slice: &'a Slice, placement: &'a mut Placement, outlook: Option<Outlook<'a>>) -> Self {
+        Self {
+            slice,
+            placement,
+            outlook,
+            findings: vec![Findings::default(); slice.members.len()],
+        }
+    }
+
+    /// Offers the edges that end in `member`, until one is accepted. Returns that one's start.
+    #[inline]
+    pub fn find_edge(
+        &mut self,
+        member: usize,
+        mut accept: impl FnMut(usize, Edge) -> bool,
+    ) -> Option<u32> {
+        let (slice, unplaced) = (self.slice, &self.placement.unplaced);
+        let below = || {
+            unplaced
+                .iter_from(self.placement.first_unplaced)
+                .take_while(|&lower| lower < member)
+        };
+        let frozen = slice
+            .graph
+            .last_leader_above(member, unplaced, |from| accept(from, Edge::Certain))
+            .or_else(|| {
+                below().find(|&lower| {
+                    slice.graph.has_edge_up(lower, member) && accept(lower, Edge::Certain)
+                })
             });
-            if is_settled {
-                self.placement.place(members);
+        let found = frozen.or_else(|| {
+            let outlook = self.outlook.as_mut()?;
+            if outlook.is_out_of_reach(member) {
+                return None;
             }
-            return is_settled;
+            let mut is_accepted = |&rival: &usize| {
+                !slice.has_judged(member, rival)
+                    && outlook
+                        .edge(rival, member)
+                        .is_some_and(|edge| accept(rival, edge))
+            };
+            slice
+                .graph
+                .incomparable_above(member)
+                .filter(|&higher| unplaced.contains(higher))
+                .find(&mut is_accepted)
+                .or_else(|| {
+                    below()
+                        .filter(|&lower| slice.graph.are_incomparable(lower, member))
+                        .find(is_accepted)
+                })
+        });
+        found.map(|from| from as u32)
+    }
+
+    #[inline]
+    fn lasting(&self, finding: Option<u32>) -> Option<u32> {
+        finding.filter(|&member| !self.placement.is_placed(member as usize))
+    }
+
+    fn first_unheld(&mut self) -> Unheld {
+        let mut next = self.placement.first_unplaced;
+        loop {
+            let may_be_free =
+                |&member: &usize| self.lasting(self.findings[member].holder).is_none();
+            let Some(member) = self.placement.unplaced.iter_from(next).find(may_be_free) else {
+                return Unheld::Nobody;
+            };
+            if self.findings[member].is_source {
+                return Unheld::Source(member);
+            }
+            let mut is_source = true;
+            self.findings[member].holder = self.find_edge(member, |_, edge| {
+                is_source = false;
+                edge == Edge::Certain
+            });
+            self.findings[member].is_source = is_source;
+            match self.findings[member].holder {
+                Some(_) => next = member + 1,
+                None if is_source => return Unheld::Source(member),
+                None => return Unheld::InDoubt,
+            }
         }
-        false
     }
 
-    fn node(&mut self, member: usize) -> &mut Node {
-        let index = member - self.base;
-        if index >= self.nodes.len() {
-            self.nodes.resize_with(index + 1, Node::default);
-        }
-        &mut self.nodes[index]
-    }
-
-    fn still_held(&mut self, member: usize) -> bool {
-        self.node(member)
-            .holder
-            .is_some_and(|holder| !self.placement.is_placed(holder as usize))
-    }
-
-    fn predecessors(&self, member: usize) -> &[(u32, Edge)] {
-        self.nodes[member - self.base]
-            .predecessors
-            .as_deref()
-            .unwrap_or_default()
-    }
-
-    fn unplaced_predecessors(&self, member: usize) -> impl Iterator<Item = (usize, Edge)> + '_ {
-        let all = self
-            .predecessors(member)
+    fn anchors_all_below(&mut self, source: usize) -> bool {
+        let below: Vec<usize> = self
+            .placement
+            .unplaced
             .iter()
-            .map(|&(from, edge)| (from as usize, edge));
-        all.filter(|&(from, _)| !self.placement.is_placed(from))
-    }
-
-    fn list_predecessors(&mut self, member: usize) {
-        if self.node(member).predecessors.is_some() {
-            return;
-        }
-        let (slice, placement) = (self.slice, &*self.placement);
-        let unplaced = |other: &usize| !placement.is_placed(*other);
-        let lower = (placement.first_unplaced..member).filter(unplaced);
-        let is_ancestor = |other: &usize| slice.ancestry.is_ancestor(*other, member);
-        let leaders = slice.led_by[member]
-            .iter()
-            .map(|&leader| leader as usize)
-            .filter(unplaced);
-        let mut found: Vec<_> = lower
-            .clone()
-            .filter(is_ancestor)
-            .chain(leaders)
-            .map(|from| (from as u32, Edge::Certain))
+            .take_while(|&member| member < source)
             .collect();
-        if let Some(outlook) = &mut self.outlook {
-            let higher = slice.ancestry.incomparable_above(member).filter(unplaced);
-            for rival in lower.filter(|other| !is_ancestor(other)).chain(higher) {
-                if !(slice.stopped.contains(member) && slice.stopped.contains(rival)) {
-                    found.extend(outlook.edge(rival, member).map(|edge| (rival as u32, edge)));
-                }
+        below.into_iter().all(|member| {
+            if self.lasting(self.findings[member].anchor).is_none() {
+                let mut holders = Vec::new();
+                self.find_edge(member, |from, edge| {
+                    holders.extend((edge == Edge::Certain).then_some(from));
+                    false
+                });
+                // The largest key is placed last, which spares searching again.
+                holders.sort_unstable();
+                self.findings[member].anchor = holders.into_iter().rev().find_map(|holder| {
+                    self.lasting(self.findings[holder].anchor)
+                        .or_else(|| self.is_source(holder).then_some(holder as u32))
+                });
             }
-        }
-        self.node(member).predecessors = Some(found);
+            self.findings[member].anchor.is_some()
+        })
     }
 
-    /// Tarjan's algorithm against the direction of the edges, without recursion.
-    fn find_component(&mut self, root: usize) -> usize {
-        let mut path = vec![(root, 0)];
-        let mut unassigned = Vec::new();
-        while self.node(root).component.is_none()
-            && let Some((member, next_edge)) = path.pop()
-        {
-            if next_edge == 0 {
-                self.visits += 1;
-                let visit = self.visits;
-                self.list_predecessors(member);
-                let node = self.node(member);
-                (node.visit, node.low) = (visit, visit);
-                unassigned.push(member as u32);
-            }
-            if let Some((from, resume_at)) = self.next_unvisited(member, next_edge) {
-                path.extend([(member, resume_at), (from, 0)]);
-                continue;
-            }
-            let Node { visit, low, .. } = *self.node(member);
-            if visit == low {
-                let first = unassigned
-                    .iter()
-                    .rposition(|&other| other as usize == member)
-                    .unwrap_or(0);
-                self.add_component(unassigned.split_off(first));
-            } else if let Some(&(successor, _)) = path.last() {
-                let node = self.node(successor);
-                node.low = node.low.min(low);
-            }
+    fn is_source(&mut self, member: usize) -> bool {
+        let Findings {
+            is_source,
+            blocker,
+            holder,
+            ..
+        } = self.findings[member];
+        if !is_source && self.lasting(blocker).or(self.lasting(holder)).is_none() {
+            let blocker = self.find_edge(member, |_, _| true);
+            let findings = &mut self.findings[member];
+            (findings.blocker, findings.is_source) = (blocker, blocker.is_none());
         }
-        self.node(root).component.unwrap_or(0) as usize
-    }
-
-    /// Follows `member`'s edges from number `first` on, up to one from an unvisited member.
-    fn next_unvisited(&mut self, member: usize, first: usize) -> Option<(usize, usize)> {
-        for index in first..self.predecessors(member).len() {
-            let from = self.predecessors(member)[index].0 as usize;
-            if self.placement.is_placed(from) {
-                continue;
-            }
-            match *self.node(from) {
-                Node { visit: 0, .. } => return Some((from, index + 1)),
-                Node {
-                    visit,
-                    component: None,
-                    ..
-                } => {
-                    let node = self.node(member);
-                    node.low = node.low.min(visit);
-                }
-                _ => {}
-            }
-        }
-        None
-    }
-
-    fn add_component(&mut self, mut members: Vec<u32>) {
-        members.sort_unstable();
-        let component = Some(self.components.len() as u32);
-        members
-            .iter()
-            .for_each(|&member| self.node(member as usize).component = component);
-        self.components.push(members);
-    }
-
-    /// Walks certain edges backwards from `member`, looking for a way out of its component.
-    fn find_holder(&mut self, member: usize) -> bool {
-        let component = self.node(member).component;
-        let mut reached = std::collections::BTreeSet::from([member]);
-        let mut stack = vec![member];
-        while let Some(inside) = stack.pop() {
-            // The largest key is likely to be placed last, which spares searching again.
-            let mut holder = None;
-            for (from, _) in self
-                .unplaced_predecessors(inside)
-                .filter(|&(_, edge)| edge == Edge::Certain)
-            {
-                let node = &self.nodes[from - self.base];
-                if node.component != component {
-                    holder = holder.max(Some(from as u32));
-                } else if let Some(known) = node
-                    .holder
-                    .filter(|&known| !self.placement.is_placed(known as usize))
-                {
-                    holder = holder.max(Some(known));
-                } else if reached.insert(from) {
-                    stack.push(from);
-                }
-            }
-            if holder.is_some() {
-                self.node(member).holder = holder;
-                return true;
-            }
-        }
-        false
+        self.findings[member].is_source
     }
 }

@@ -5,13 +5,13 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::ancestry::Ancestry;
-use crate::bits::{Bits, ones};
+use crate::bits::Bits;
 use crate::dag::Dag;
-use crate::explain::{Record, Verdict};
+use crate::explain::Record;
+use crate::graph::Graph;
 use crate::ledger::Checked;
 use crate::params::Params;
-use crate::visibility::{Counts, Viewers, leads};
+use crate::visibility::Viewers;
 use crate::{Rule, VertexId};
 
 /// A slice's pairs by outcome. Each pair is in one count, except that `edge` includes `enforced`.
@@ -64,13 +64,11 @@ pub(crate) struct Slice {
     pub index: u64,
     /// In key order. A member's number is its place here.
     pub members: Vec<VertexId>,
-    pub ancestry: Ancestry,
+    pub graph: Graph,
     /// The stopping times, which mean something for the `stopped` members only.
     pub stopping_times: Vec<u64>,
     pub stopped: Bits,
     pub mature: Bits,
-    /// For each member, those with an evidence edge to it.
-    pub led_by: Vec<Vec<u32>>,
     pub pairs: PairCounts,
     pub record: Option<Record>,
     waiting: Vec<(usize, Viewers)>,
@@ -79,16 +77,15 @@ pub(crate) struct Slice {
 impl Slice {
     pub fn new(commit: &[Checked], prefix: Prefix<'_>, explain: bool) -> Self {
         let members: Vec<VertexId> = commit.iter().map(|vertex| vertex.id).collect();
-        let ancestry = Ancestry::new(commit, prefix.dag, prefix.params);
+        let graph = Graph::new(commit, prefix.dag, prefix.params);
         let size = members.len();
         Self {
             index: prefix.commit,
             stopping_times: vec![0; size],
             stopped: Bits::empty(size),
             mature: Bits::empty(size),
-            led_by: vec![Vec::new(); size],
             pairs: PairCounts {
-                causal: ancestry.causal_pairs(),
+                causal: graph.causal_pairs(),
                 ..PairCounts::default()
             },
             record: explain.then(Record::default),
@@ -97,7 +94,7 @@ impl Slice {
                 .map(|&id| Viewers::own_round(id, prefix.params))
                 .enumerate()
                 .collect(),
-            ancestry,
+            graph,
             members,
         }
     }
@@ -112,6 +109,12 @@ impl Slice {
 
     pub fn is_sealed(&self) -> bool {
         self.waiting.is_empty()
+    }
+
+    /// Whether the pair's verdict has frozen, if it is to have one.
+    #[inline]
+    pub fn has_judged(&self, a: usize, b: usize) -> bool {
+        self.stopped.contains(a) && self.stopped.contains(b)
     }
 
     /// Takes the decisions due after a commit whose lowest round is `changed_from`.
@@ -163,72 +166,5 @@ impl Slice {
         });
         self.stopped.add(&fresh);
         fresh
-    }
-
-    /// Step 2, for the pairs that the `fresh` members complete.
-    fn freeze_verdicts(&mut self, fresh: &Bits, prefix: Prefix<'_>) {
-        let Prefix { params, dag, .. } = prefix;
-        let mut counts: Vec<Counts> = self
-            .members
-            .iter()
-            .map(|&id| Counts::new(id, params))
-            .collect();
-        for a in self.stopped.iter() {
-            let partners = if fresh.contains(a) {
-                &self.stopped
-            } else {
-                fresh
-            };
-            let mature = if self.mature.contains(a) { u64::MAX } else { 0 };
-            for (position, incomparable) in self.ancestry.row(a) {
-                let due = incomparable & partners.words()[position];
-                let comparable = due & mature & self.mature.words()[position];
-                self.pairs.truncated += u64::from((due & !comparable).count_ones());
-                if let Some(record) = &mut self.record {
-                    for b in ones(position, due & !comparable) {
-                        record.freeze(
-                            [self.members[a], self.members[b]],
-                            Verdict::Truncated,
-                            [&[], &[]],
-                            prefix,
-                        );
-                    }
-                }
-                for b in ones(position, comparable) {
-                    let after = self.members[b].round;
-                    let last = match params.rule {
-                        Rule::StoppingTime => self.stopping_times[a].max(self.stopping_times[b]),
-                        Rule::FixedWindow => params.window_end(after),
-                    };
-                    counts[a].extend_to(last, dag, params);
-                    counts[b].extend_to(last, dag, params);
-                    let (of_a, of_b) = (
-                        counts[a].between(after, last),
-                        counts[b].between(after, last),
-                    );
-                    let (a_leads, b_leads) = (leads(of_a, of_b, params), leads(of_b, of_a, params));
-                    let (first, second) = if b_leads && !a_leads { (b, a) } else { (a, b) };
-                    let (verdict, tally) = match (a_leads, b_leads) {
-                        (false, false) => (Verdict::NoSignal, &mut self.pairs.no_signal),
-                        (true, true) => (Verdict::Conflict, &mut self.pairs.conflict),
-                        _ => {
-                            self.led_by[second].push(first as u32);
-                            (Verdict::Edge, &mut self.pairs.edge)
-                        }
-                    };
-                    *tally += 1;
-                    if let Some(record) = &mut self.record {
-                        let pair = [first, second];
-                        let compared = pair.map(|member| counts[member].between(after, last));
-                        record.freeze(
-                            pair.map(|member| self.members[member]),
-                            verdict,
-                            compared,
-                            prefix,
-                        );
-                    }
-                }
-            }
-        }
     }
 }

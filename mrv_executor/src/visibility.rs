@@ -79,8 +79,9 @@ impl Counts {
     pub fn extend_to(&mut self, round: u64, dag: &Dag, params: &Params) {
         while let Some(last) = self.last.as_ref().filter(|last| last.round < round) {
             self.last = last.above(dag);
-            self.counts
-                .extend(self.last.iter().map(|last| params.weigh(&last.creators)));
+            if let Some(last) = &self.last {
+                self.counts.push(params.weigh(&last.creators));
+            }
         }
     }
 
@@ -92,17 +93,21 @@ impl Counts {
         &self.counts[index(after)..index(last)]
     }
 
+    /// The count in a round that is not below the vertex's own.
+    #[inline]
+    pub fn at(&self, round: u64) -> u64 {
+        self.counts
+            .get((round - self.first_round) as usize)
+            .copied()
+            .unwrap_or(0)
+    }
+
+    /// The highest round so far with a count above zero.
+    pub fn last_round(&self) -> u64 {
+        self.first_round + (self.counts.len() as u64 - 1)
+    }
+
     pub fn all(&self) -> &[u64] {
         &self.counts
     }
-}
-
-/// Whether `ours` is ahead of `theirs` by the margin in some round.
-#[inline]
-pub(crate) fn leads(ours: &[u64], theirs: &[u64], params: &Params) -> bool {
-    ours.iter()
-        .enumerate()
-        .fold(false, |found, (round, count)| {
-            found | (count.saturating_sub(theirs.get(round).copied().unwrap_or(0)) >= params.margin)
-        })
 }

@@ -1,4 +1,5 @@
-//! Which members of a slice are causally incomparable.
+//! A slice's precedence graph: which members are causally incomparable, and the evidence edges
+//! between those.
 //!
 //! A path between two members stays inside their slice, since no vertex is committed after its
 //! child. Members are numbered in key order, so ancestors have lower numbers. A member's row holds
@@ -21,25 +22,35 @@ struct Level {
 }
 
 #[derive(Clone, Debug)]
-pub(crate) struct Ancestry {
+pub(crate) struct Graph {
     /// Member `a`'s row is `words[starts[a]..starts[a + 1]]`, and begins at word `a / 64`.
     starts: Vec<usize>,
     words: Vec<u64>,
+    /// Laid out like `words`.
+    edges: Vec<Edges>,
 }
 
-impl Ancestry {
+/// The members that a row's owner has an evidence edge to, and those that have one to it.
+#[derive(Clone, Copy, Debug, Default)]
+struct Edges {
+    ahead_of: u64,
+    behind: u64,
+}
+
+impl Graph {
     pub fn new(members: &[Checked], dag: &Dag, params: &Params) -> Self {
         let levels = levels(members, params);
-        let mut ancestry = Self {
+        let mut graph = Self {
             starts: Vec::with_capacity(members.len() + 1),
             words: Vec::new(),
+            edges: Vec::new(),
         };
         let mut first = 0;
         for (height, level) in levels.iter().enumerate() {
             let end = first + level.numbers.len();
             for (member, vertex) in (first..end).zip(&members[first..end]) {
-                ancestry.starts.push(ancestry.words.len());
-                ancestry.insert_range(member + 1, end);
+                graph.starts.push(graph.words.len());
+                graph.insert_range(member + 1, end);
                 let (mut viewers, mut below, mut next) =
                     (params.only(vertex.id.creator), level, end);
                 for above in &levels[height + 1..] {
@@ -50,20 +61,21 @@ impl Ancestry {
                         .round(above.round)
                         .filter(|_| above.round == below.round + 1);
                     let Some(round) = round.filter(|_| !viewers.is_empty()) else {
-                        ancestry.insert_range(next, members.len());
+                        graph.insert_range(next, members.len());
                         break;
                     };
                     viewers = round.children_of(&viewers, &above.creators);
                     if viewers != above.creators {
-                        ancestry.insert_strangers(above, next, &viewers);
+                        graph.insert_strangers(above, next, &viewers);
                     }
                     (below, next) = (above, next + above.numbers.len());
                 }
             }
             first = end;
         }
-        ancestry.starts.push(ancestry.words.len());
-        ancestry
+        graph.starts.push(graph.words.len());
+        graph.edges = vec![Edges::default(); graph.words.len()];
+        graph
     }
 
     /// Grows the last row to reach member `end - 1`. Returns it, and its first word's position.
@@ -91,23 +103,85 @@ impl Ancestry {
         }
     }
 
-    /// The higher-numbered members incomparable with `member`, as positioned words.
-    pub fn row(&self, member: usize) -> impl Iterator<Item = (usize, u64)> + '_ {
-        (member / 64..).zip(
-            self.words[self.starts[member]..self.starts[member + 1]]
-                .iter()
-                .copied(),
-        )
+    /// Where `member`'s row keeps word number `word`, if it reaches that far.
+    #[inline]
+    fn place(&self, member: usize, word: usize) -> Option<usize> {
+        Some(self.starts[member] + word - member / 64).filter(|&at| at < self.starts[member + 1])
+    }
+
+    /// Each word number of `member`'s row, and its place.
+    fn row(&self, member: usize) -> impl Iterator<Item = (usize, usize)> + use<> {
+        (member / 64..).zip(self.starts[member]..self.starts[member + 1])
+    }
+
+    /// The higher-numbered members of one word that are incomparable with `member`.
+    #[inline]
+    pub fn incomparable_in(&self, member: usize, word: usize) -> u64 {
+        self.place(member, word).map_or(0, |at| self.words[at])
     }
 
     pub fn incomparable_above(&self, member: usize) -> impl Iterator<Item = usize> + '_ {
         self.row(member)
-            .flat_map(|(position, word)| ones(position, word))
+            .flat_map(|(word, at)| ones(word, self.words[at]))
     }
 
-    pub fn is_ancestor(&self, lower: usize, higher: usize) -> bool {
-        let at = self.starts[lower] + higher / 64 - lower / 64;
-        at >= self.starts[lower + 1] || self.words[at] >> (higher % 64) & 1 == 0
+    /// The highest-numbered member that is incomparable with `member`, or else `member`.
+    pub fn last_incomparable(&self, member: usize) -> usize {
+        let last_in =
+            |(word, at): (usize, usize)| Some(word * 64 + self.words[at].checked_ilog2()? as usize);
+        self.row(member)
+            .filter_map(last_in)
+            .last()
+            .unwrap_or(member)
+    }
+
+    #[inline]
+    pub fn are_incomparable(&self, lower: usize, higher: usize) -> bool {
+        self.incomparable_in(lower, higher / 64) >> (higher % 64) & 1 == 1
+    }
+
+    /// Adds edges between `member` and some of those [`Self::incomparable_in`] the word.
+    pub fn add_edges(&mut self, member: usize, word: usize, ahead_of: u64, behind: u64) {
+        if let Some(at) = self.place(member, word) {
+            self.edges[at].ahead_of |= ahead_of;
+            self.edges[at].behind |= behind;
+        }
+    }
+
+    /// Whether a causal or evidence edge runs from `lower` to `higher`.
+    #[inline]
+    pub fn has_edge_up(&self, lower: usize, higher: usize) -> bool {
+        self.place(lower, higher / 64)
+            .is_none_or(|at| (!self.words[at] | self.edges[at].ahead_of) >> (higher % 64) & 1 == 1)
+    }
+
+    /// The highest-numbered member `among` these that has an evidence edge down to `member`, and is
+    /// accepted. The highest is placed last, so a search for what holds `member` is repeated least.
+    #[inline]
+    pub fn last_leader_above(
+        &self,
+        member: usize,
+        among: &Bits,
+        mut accept: impl FnMut(usize) -> bool,
+    ) -> Option<usize> {
+        for at in (self.starts[member]..self.starts[member + 1]).rev() {
+            let word = member / 64 + at - self.starts[member];
+            let mut leaders = self.edges[at].behind & among.words()[word];
+            while let Some(bit) = leaders.checked_ilog2() {
+                let leader = word * 64 + bit as usize;
+                if accept(leader) {
+                    return Some(leader);
+                }
+                leaders ^= 1 << bit;
+            }
+        }
+        None
+    }
+
+    /// The higher-numbered members that share an evidence edge with `member`, in either direction.
+    pub fn opponents_above(&self, member: usize) -> impl Iterator<Item = usize> + '_ {
+        self.row(member)
+            .flat_map(|(word, at)| ones(word, self.edges[at].ahead_of | self.edges[at].behind))
     }
 
     pub fn causal_pairs(&self) -> u64 {

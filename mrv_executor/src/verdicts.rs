@@ -1,0 +1,206 @@
+//! Step 2 of the rule: who leads whom, for 64 pairs at a time.
+//!
+//! Members are taken in words of 64. For each round, a word's members are sorted by their counts.
+//! Those that a given count leads are then a prefix, and those that lead it a suffix, so one
+//! member is compared with the whole word by two binary searches.
+
+use crate::Rule;
+use crate::bits::{Bits, ones};
+use crate::explain::Verdict;
+use crate::slice::{Prefix, Slice};
+use crate::visibility::Counts;
+
+/// The pairs of one member with the higher-numbered members of one word.
+struct Bout {
+    member: usize,
+    /// Those whose verdict is due, and among them those in which both members are mature.
+    due: u64,
+    compared: u64,
+    leads: u64,
+    trails: u64,
+}
+
+impl Bout {
+    fn verdict(&self, other: usize) -> (Verdict, [usize; 2]) {
+        let has = |set: u64| set >> (other % 64) & 1 == 1;
+        match (has(self.compared), has(self.leads), has(self.trails)) {
+            (false, ..) => (Verdict::Truncated, [self.member, other]),
+            (_, false, false) => (Verdict::NoSignal, [self.member, other]),
+            (_, true, true) => (Verdict::Conflict, [self.member, other]),
+            (_, true, false) => (Verdict::Edge, [self.member, other]),
+            (_, false, true) => (Verdict::Edge, [other, self.member]),
+        }
+    }
+}
+
+/// The members of one word that lie below one round, by their counts in it.
+#[derive(Default)]
+struct Ranking {
+    /// Each count, lowest first, with the set of members up to it.
+    ranks: Vec<(u64, u64)>,
+}
+
+impl Ranking {
+    fn fill(&mut self, counts: impl Iterator<Item = (u64, usize)>) {
+        self.ranks.clear();
+        self.ranks
+            .extend(counts.map(|(count, member)| (count, 1 << (member % 64))));
+        self.ranks.sort_unstable_by_key(|&(count, _)| count);
+        let mut so_far = 0;
+        for (_, members) in &mut self.ranks {
+            so_far |= *members;
+            *members = so_far;
+        }
+        // Counts often tie, and each value needs one entry only: its last.
+        self.ranks.dedup_by(|later, kept| {
+            let ties = later.0 == kept.0;
+            kept.1 = if ties { later.1 } else { kept.1 };
+            ties
+        });
+    }
+
+    fn everyone(&self) -> u64 {
+        self.ranks.last().map_or(0, |&(_, members)| members)
+    }
+
+    fn at_most(&self, limit: u64) -> u64 {
+        let end = self.ranks.partition_point(|&(count, _)| count <= limit);
+        self.ranks[..end].last().map_or(0, |&(_, members)| members)
+    }
+}
+
+impl Slice {
+    /// Judges the pairs that the `fresh` members complete.
+    pub fn freeze_verdicts(&mut self, fresh: &Bits, prefix: Prefix<'_>) {
+        let mut counts: Vec<Counts> = self
+            .members
+            .iter()
+            .map(|&id| Counts::new(id, prefix.params))
+            .collect();
+        for word in 0..fresh.words().len() {
+            let mut bouts = self.due_bouts(word, fresh);
+            self.compare(word, &mut bouts, &mut counts, prefix);
+            for bout in &bouts {
+                let (ahead, behind) = (bout.leads & !bout.trails, bout.trails & !bout.leads);
+                self.graph.add_edges(bout.member, word, ahead, behind);
+                let size = |set: u64| u64::from(set.count_ones());
+                self.pairs.truncated += size(bout.due & !bout.compared);
+                self.pairs.edge += size(ahead | behind);
+                self.pairs.conflict += size(bout.leads & bout.trails);
+                self.pairs.no_signal += size(bout.compared & !(bout.leads | bout.trails));
+                self.record_verdicts(word, bout, &counts, prefix);
+            }
+        }
+    }
+
+    fn due_bouts(&self, word: usize, fresh: &Bits) -> Vec<Bout> {
+        let mut bouts = Vec::with_capacity(64);
+        for member in self.stopped.iter().take_while(|member| member / 64 <= word) {
+            let partners = if fresh.contains(member) {
+                &self.stopped
+            } else {
+                fresh
+            };
+            let due = self.graph.incomparable_in(member, word) & partners.words()[word];
+            if due != 0 {
+                let compared = if self.mature.contains(member) {
+                    due & self.mature.words()[word]
+                } else {
+                    0
+                };
+                bouts.push(Bout {
+                    member,
+                    due,
+                    compared,
+                    leads: 0,
+                    trails: 0,
+                });
+            }
+        }
+        bouts
+    }
+
+    /// A pair is compared above both members' rounds, up to the later of their horizons.
+    fn horizon(&self, member: usize, prefix: Prefix<'_>) -> u64 {
+        match prefix.params.rule {
+            Rule::StoppingTime => self.stopping_times[member],
+            Rule::FixedWindow => prefix.params.window_end(self.members[member].round),
+        }
+    }
+
+    fn compare(&self, word: usize, bouts: &mut [Bout], counts: &mut [Counts], prefix: Prefix<'_>) {
+        let mut involved = Bits::empty(self.members.len());
+        let mut others = 0;
+        for bout in bouts.iter().filter(|bout| bout.compared != 0) {
+            involved.insert(bout.member);
+            others |= bout.compared;
+        }
+        involved.words_mut()[word] |= others;
+        let Some(lowest) = ones(word, others).next() else {
+            return;
+        };
+        let last = involved
+            .iter()
+            .map(|member| self.horizon(member, prefix))
+            .fold(0, u64::max);
+        // Only rounds in which someone is seen matter, however far apart rounds and horizons lie.
+        let (mut rounds, mut listed) = (Vec::new(), self.members[lowest].round);
+        for member in involved.iter() {
+            counts[member].extend_to(last, prefix.dag, prefix.params);
+            let seen_until = counts[member].last_round().min(last);
+            rounds.extend(
+                (listed.max(self.members[member].round)..seen_until).map(|round| round + 1),
+            );
+            listed = listed.max(seen_until);
+        }
+
+        let (margin, mut ranking) = (prefix.params.margin, Ranking::default());
+        for round in rounds {
+            let below = ones(word, others).take_while(|&other| self.members[other].round < round);
+            ranking.fill(below.map(|other| (counts[other].at(round), other)));
+            let within_horizon = ones(word, ranking.everyone()).fold(0, |set, other| {
+                set | u64::from(round <= self.horizon(other, prefix)) << (other % 64)
+            });
+            for bout in bouts.iter_mut() {
+                let is_within = round <= self.horizon(bout.member, prefix);
+                let rivals = bout.compared
+                    & if is_within {
+                        ranking.everyone()
+                    } else {
+                        within_horizon
+                    };
+                if rivals != 0 {
+                    let count = counts[bout.member].at(round);
+                    bout.leads |= rivals
+                        & count
+                            .checked_sub(margin)
+                            .map_or(0, |limit| ranking.at_most(limit));
+                    bout.trails |= rivals & !ranking.at_most(count.saturating_add(margin - 1));
+                }
+            }
+        }
+    }
+
+    fn record_verdicts(&mut self, word: usize, bout: &Bout, counts: &[Counts], prefix: Prefix<'_>) {
+        let Some(mut record) = self.record.take() else {
+            return;
+        };
+        for other in ones(word, bout.due) {
+            let (verdict, pair) = bout.verdict(other);
+            let last = self
+                .horizon(bout.member, prefix)
+                .max(self.horizon(other, prefix));
+            let compared = pair.map(|member| match verdict {
+                Verdict::Truncated => &[],
+                _ => counts[member].between(self.members[other].round, last),
+            });
+            record.freeze(
+                pair.map(|member| self.members[member]),
+                verdict,
+                compared,
+                prefix,
+            );
+        }
+        self.record = Some(record);
+    }
+}
