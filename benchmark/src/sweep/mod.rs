@@ -71,11 +71,7 @@ pub fn resume(
     runner: &mut dyn Runner,
     mut finished: impl FnMut(&Record) -> Result<()>,
 ) -> Result<Vec<Record>> {
-    for Point { run, .. } in points {
-        runner
-            .check(run)
-            .with_context(|| format!("cannot run {run}"))?;
-    }
+    check_all(points, runner)?;
     interrupt::catch()?;
     let (setup, mut results) = (runner.setup(), Results::open(out)?);
     let missing = points
@@ -110,6 +106,26 @@ pub fn resume(
         .iter()
         .filter_map(|point| results.find(&point.id(&setup)).cloned())
         .collect())
+}
+
+fn check_all(points: &[Point], runner: &dyn Runner) -> Result<()> {
+    let check = |Point { run, .. }: &Point| {
+        runner
+            .check(run)
+            .with_context(|| format!("cannot run {run}"))
+    };
+    points.iter().try_for_each(check)
+}
+
+fn list(points: &[Point], runner: &dyn Runner) -> Result<()> {
+    check_all(points, runner)?;
+    points.iter().try_for_each(|point| cli::print(&point.run))?;
+    let load = points.iter().map(|point| point.run.duration()).sum();
+    cli::print(format_args!(
+        "{} runs, with {} of load",
+        points.len(),
+        humantime::format_duration(load)
+    ))
 }
 
 fn time_left(elapsed: Duration, done: usize, all: usize) -> String {
@@ -150,6 +166,9 @@ pub(crate) struct SweepArgs {
     /// Measure every combination in this settings file, apart from those already in --out
     #[arg(long, value_name = "FILE", requires = "out", help_heading = "Results")]
     pub sweep: Option<PathBuf>,
+    /// Check and list the sweep's runs, and start nothing
+    #[arg(long, requires = "sweep", help_heading = "Results")]
+    pub dry_run: bool,
 }
 
 impl SweepArgs {
@@ -163,9 +182,11 @@ impl SweepArgs {
         let (Some(file), Some(out)) = (&self.sweep, &self.out) else {
             return self.execute_one(run, runner);
         };
-        let records = resume(&load_points(file, &run)?, out, runner, |record| {
-            self.print(record)
-        })?;
+        let points = load_points(file, &run)?;
+        if self.dry_run {
+            return list(&points, runner);
+        }
+        let records = resume(&points, out, runner, |record| self.print(record))?;
         let failed = records.iter().filter(|record| !record.failures.is_empty());
         let failed: Vec<String> = failed
             .map(|record| format!("{}: {}", record.id, record.failures.join("; ")))
