@@ -1,1 +1,49 @@
+//! A Narwhal and Tusk validator with MRV ordering, for programs that embed one.
+//!
+//! Start a [`Validator`] inside a tokio runtime, [submit](Validator::submit) transactions, and read
+//! the [ordered blocks](Validator::blocks). `examples/embed.rs` is a whole program.
+//!
+//! ```no_run
+//! # async fn run() -> Result<(), mrv_node::Error> {
+//! use mrv_node::{Config, Validator};
+//!
+//! let config = Config::load("keys.json", "committee.json", None::<&str>, "store")?;
+//! let validator = Validator::start(config).await?;
+//! validator.submit(b"hello").await?;
+//! let mut blocks = validator.blocks(0);
+//! loop {
+//!     let mut block = blocks.next().await?;
+//!     while let Some(transaction) = block.next_transaction().await? {
+//!         println!("block {}: {transaction:?}", block.index);
+//!     }
+//! }
+//! # }
+//! ```
 
+#![warn(missing_docs)]
+
+mod accept;
+mod api;
+#[doc(hidden)]
+pub mod cli;
+mod config;
+mod driver;
+mod error;
+mod links;
+mod metrics;
+mod narwhal_log;
+mod output;
+mod primary;
+mod process;
+mod rpc;
+mod testnet;
+mod validator;
+mod worker;
+
+pub use config::Config;
+pub use error::Error;
+pub use mrv_config::{Committee, Consensus, MrvRule, MrvTieBreak, Ordering, Parameters};
+pub use mrv_crypto::{Digest, KeyPair};
+pub use output::{Block, Blocks};
+pub use testnet::local_committee;
+pub use validator::Validator;

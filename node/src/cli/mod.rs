@@ -1,0 +1,139 @@
+//! The command line, shared by the binaries. It is no part of the library's interface.
+
+mod arguments;
+mod generate;
+mod logging;
+mod testnet;
+
+use std::process::ExitCode;
+
+use anyhow::{Context, Result};
+use clap::Parser;
+use tokio::signal::unix::{SignalKind, signal};
+
+use crate::Config;
+use crate::process::Process;
+use arguments::{Arguments, Command, Files, Role};
+pub use logging::init as init_logging;
+
+/// Which binary is running.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Flavour {
+    Mrv,
+    /// Narwhal's levels of verbosity, and the lines that its log parser reads.
+    Narwhal,
+}
+
+pub fn main(flavour: Flavour) -> ExitCode {
+    let Arguments { verbosity, command } = Arguments::parse();
+    logging::init(logging::level(flavour, verbosity));
+    match execute(command, flavour == Flavour::Narwhal && verbosity >= 2) {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(cause) => fail(&cause),
+    }
+}
+
+/// Narwhal's log parser finds a crash by the word `Error`.
+pub fn fail(cause: &dyn std::fmt::Display) -> ExitCode {
+    use std::io::Write;
+    let _ = writeln!(std::io::stderr(), "Error: {cause:#}");
+    ExitCode::FAILURE
+}
+
+fn execute(command: Command, narwhal_log: bool) -> Result<()> {
+    match command {
+        Command::GenerateKeys { filename } => generate::keys(&filename),
+        Command::GenerateCommittee(options) => generate::committee(&options),
+        Command::Run {
+            files,
+            api,
+            bind,
+            role,
+        } => in_runtime(run(
+            Config {
+                api,
+                bind,
+                narwhal_log,
+                ..load(files)?
+            },
+            role,
+        )),
+        Command::Testnet(options) => in_runtime(testnet::run(options)),
+        Command::Adopt {
+            files,
+            from,
+            silent_through,
+        } => {
+            let config = load(files)?;
+            let validators = config.committee.stakes().len();
+            let checkpoint = mrv_store::adopt(
+                &config.store,
+                &config.owner(),
+                validators,
+                &from,
+                silent_through,
+            )?;
+            say(&format!(
+                "Adopted blocks {} to {}. Before you start, check that other validators give the last one this chain: {}",
+                checkpoint.horizon.block,
+                checkpoint.blocks - 1,
+                checkpoint.chain
+            ));
+            Ok(())
+        }
+    }
+}
+
+fn load(files: Files) -> Result<Config> {
+    Ok(Config::load(
+        files.keys,
+        files.committee,
+        files.parameters,
+        files.store,
+    )?)
+}
+
+/// A closed standard output is no reason to fail.
+fn say(text: &str) {
+    use std::io::Write;
+    let _ = writeln!(std::io::stdout(), "{text}");
+}
+
+fn in_runtime(work: impl Future<Output = Result<()>>) -> Result<()> {
+    tokio::runtime::Builder::new_multi_thread()
+        .thread_name("network")
+        .enable_all()
+        .build()
+        .context("cannot start the runtime")?
+        .block_on(work)
+}
+
+async fn run(config: Config, role: Role) -> Result<()> {
+    let stop = stop_requested()?;
+    let (with_primary, workers) = match role {
+        Role::Primary => (true, Vec::new()),
+        Role::Worker { id } => (false, vec![id]),
+        Role::Validator => (true, config.committee.worker_ids()),
+    };
+    let (mut process, _) = Process::start(&config, with_primary, &workers).await?;
+    tokio::select! {
+        () = stop => tracing::info!("Stopping"),
+        _ = process.failed() => {}
+    }
+    Ok(process.stop().await?)
+}
+
+/// Catches SIGTERM and Ctrl-C from now on, so that one that comes during the start is not fatal.
+fn stop_requested() -> Result<impl Future<Output = ()>> {
+    let catch = |kind| signal(kind).context("cannot catch signals");
+    let (mut terminate, mut interrupt) = (
+        catch(SignalKind::terminate())?,
+        catch(SignalKind::interrupt())?,
+    );
+    Ok(async move {
+        tokio::select! {
+            _ = terminate.recv() => {}
+            _ = interrupt.recv() => {}
+        }
+    })
+}

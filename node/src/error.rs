@@ -1,0 +1,61 @@
+//! What can go wrong in a node.
+
+use mrv_config::ConfigError;
+use mrv_network::NetworkError;
+use mrv_types::StorageError;
+
+/// Why a validator cannot start, has stopped, or cannot do what was asked.
+#[derive(Clone, Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    /// A file, key, address or parameter cannot be used.
+    #[error("{0}")]
+    Setup(String),
+    /// The store cannot be opened, read or written. A running validator stops at the first one.
+    #[error("{0}")]
+    Storage(String),
+    /// The transaction has no bytes.
+    #[error("the transaction is empty")]
+    EmptyTransaction,
+    /// The transaction is longer than `max_transaction_size`.
+    #[error("the transaction is larger than max_transaction_size ({limit} bytes)")]
+    TransactionTooLarge {
+        /// The most bytes that a transaction may have.
+        limit: usize,
+    },
+    /// The transaction was not accepted, and may be sent again.
+    #[error(
+        "the validator is overloaded, or no worker is running; the transaction was not accepted"
+    )]
+    Overloaded,
+    /// The worker gave no answer. The transaction may still be output.
+    #[error("the worker did not answer; the transaction may or may not have been accepted")]
+    Unanswered,
+    /// The block is older than `retain_rounds`.
+    #[error("the block is pruned; the oldest kept is {oldest}")]
+    Pruned {
+        /// The index of the oldest block kept.
+        oldest: u64,
+    },
+    /// The validator is no longer running.
+    #[error("the validator has stopped")]
+    Stopped,
+}
+
+impl From<ConfigError> for Error {
+    fn from(cause: ConfigError) -> Self {
+        Self::Setup(cause.to_string())
+    }
+}
+
+impl From<NetworkError> for Error {
+    fn from(cause: NetworkError) -> Self {
+        Self::Setup(cause.to_string())
+    }
+}
+
+impl From<StorageError> for Error {
+    fn from(cause: StorageError) -> Self {
+        Self::Storage(cause.0)
+    }
+}

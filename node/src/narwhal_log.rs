@@ -1,0 +1,79 @@
+//! The lines that Narwhal's log parser reads. Only the `node` binary writes them.
+
+use std::net::{IpAddr, Ipv4Addr};
+
+use mrv_config::{Address, Committee, WorkerId};
+use mrv_primary::Event;
+use mrv_types::{Batch, BatchRef, Slot};
+use tokio::net::TcpListener;
+use tracing::info;
+
+use crate::Config;
+
+pub(crate) fn primary_started(config: &Config, ip: Ipv4Addr) {
+    let parameters = &config.parameters;
+    info!("Header size set to {} B", parameters.header_size);
+    info!("Max header delay set to {} ms", parameters.max_header_delay);
+    info!(
+        "Garbage collection depth set to {} rounds",
+        parameters.gc_depth
+    );
+    info!("Sync retry delay set to {} ms", parameters.sync_retry_delay);
+    info!(
+        "Sync retry nodes set to {} nodes",
+        parameters.sync_retry_nodes
+    );
+    info!("Batch size set to {} B", parameters.batch_size);
+    info!("Max batch delay set to {} ms", parameters.max_batch_delay);
+    info!(
+        "Primary {} successfully booted on {ip}",
+        config.keys.public()
+    );
+}
+
+pub(crate) fn worker_started(id: WorkerId, ip: Ipv4Addr) {
+    info!("Worker {id} successfully booted on {ip}");
+}
+
+/// The parser takes only IPv4, and uses it only to tell whether workers share their primary's host.
+pub(crate) fn ipv4_of(address: &Address, listener: Option<&TcpListener>) -> Ipv4Addr {
+    let bound = listener
+        .and_then(|listener| listener.local_addr().ok())
+        .map(|bound| bound.ip());
+    match (address.host().parse(), bound) {
+        (Ok(ip), _) | (_, Some(IpAddr::V4(ip))) => ip,
+        _ => Ipv4Addr::UNSPECIFIED,
+    }
+}
+
+pub(crate) fn primary_event(event: &Event, committee: &Committee) {
+    let line = |verb: &str, slot: Slot, batch: &BatchRef| {
+        let author = committee.authorities()[slot.creator as usize].name;
+        info!("{verb} B{}({author}) -> {}", slot.round, batch.digest);
+    };
+    match event {
+        Event::Proposed(header) => header
+            .batches()
+            .for_each(|batch| line("Created", header.slot(), batch)),
+        Event::Output(block) => block
+            .batches
+            .iter()
+            .for_each(|batch| line("Committed", block.slot, batch)),
+        _ => {}
+    }
+}
+
+pub(crate) fn batch_accepted(batch: &Batch) {
+    let BatchRef { digest, bytes, .. } = batch.reference();
+    for transaction in batch.transactions() {
+        if let Some((0, rest)) = transaction.split_first()
+            && let Some(id) = rest.first_chunk()
+        {
+            info!(
+                "Batch {digest} contains sample tx {}",
+                u64::from_be_bytes(*id)
+            );
+        }
+    }
+    info!("Batch {digest} contains {bytes} B");
+}

@@ -1,0 +1,149 @@
+//! Runs a primary: its links, its thread, and the handle through which readers reach it.
+
+mod observer;
+mod turns;
+mod verification;
+mod workers;
+
+use std::sync::{Arc, mpsc};
+
+use mrv_network::{Peer, Role};
+use mrv_primary::{Checkpoint, Primary, Setup, Status};
+use mrv_store::PrimaryStore;
+use mrv_types::{BatchId, CommitteeKeys, Verifier};
+use prometheus_client::registry::Registry;
+use tokio::sync::watch;
+
+use crate::driver::{self, Clock};
+use crate::links::{self, CONTROL_LIMITS, Endpoint, PRIMARY_LIMITS};
+use crate::process::Process;
+use crate::{Config, Error, narwhal_log};
+use observer::Observer;
+pub(crate) use observer::Pairs;
+use turns::{Input, Turns};
+use workers::Workers;
+
+/// What the API and an embedding program use. Nothing here waits for the primary's thread.
+#[derive(Clone)]
+pub(crate) struct PrimaryHandle {
+    pub config: Arc<Config>,
+    pub store: PrimaryStore,
+    pub status: watch::Receiver<Status>,
+    /// Changes only when the output does.
+    pub checkpoint: watch::Receiver<Checkpoint>,
+    pub pairs: Pairs,
+    pub workers: Workers,
+}
+
+impl PrimaryHandle {
+    /// Returns the batch in which the transaction was accepted.
+    pub async fn submit(&self, transaction: &[u8]) -> Result<BatchId, Error> {
+        let limit = self.config.parameters.max_transaction_size;
+        match transaction.len() {
+            0 => Err(Error::EmptyTransaction),
+            length if length > limit => Err(Error::TransactionTooLarge { limit }),
+            _ => self.workers.submit(transaction).await,
+        }
+    }
+}
+
+pub(crate) async fn start(
+    config: &Config,
+    process: &mut Process,
+    registry: &mut Registry,
+) -> Result<PrimaryHandle, Error> {
+    let (folder, owner, clock) = (config.store.clone(), config.owner(), Clock::start());
+    let setup = Setup {
+        me: config.me,
+        membership: config.membership(),
+        parameters: config.parameters.clone(),
+        signer: Arc::new(config.keys.clone()),
+    };
+    let (store, primary) = driver::blocking(move || {
+        let store = PrimaryStore::open(&folder, &owner)?;
+        // What a kill left unflushed will be sent again as if it had been.
+        store.apply([], true)?;
+        let primary = Primary::recover(setup, &store, clock.now())?;
+        Ok((store, primary))
+    })
+    .await?;
+
+    let addresses = &config.authority().primary;
+    let peers = Endpoint::of_committee(config, Role::Primary, PRIMARY_LIMITS, |authority| {
+        &authority.primary.primary_to_primary
+    })
+    .await?;
+    let ip = narwhal_log::ipv4_of(&addresses.primary_to_primary, peers.listener.as_ref());
+    let own_worker = |&id| Peer {
+        id,
+        key: config.keys.public(),
+        role: Role::Worker(id),
+        dial: None,
+    };
+    let control = Endpoint {
+        role: Role::Primary,
+        listener: Some(links::listen(config, &addresses.worker_to_primary).await?),
+        peers: config.authority().workers.keys().map(own_worker).collect(),
+        limits: CONTROL_LIMITS,
+    };
+
+    let (sender, inputs) = mpsc::channel();
+    let (from_peers, from_workers) = (sender.clone(), sender.clone());
+    let peers = peers.start(config, links::decode, move |event| {
+        drop(from_peers.send(Input::Peer(event)))
+    })?;
+    let control = control.start(config, links::decode, move |event| {
+        drop(from_workers.send(Input::Worker(event)))
+    })?;
+    let workers = Workers::start(config)?;
+    process
+        .links
+        .extend([peers.clone(), control.clone(), workers.links()]);
+
+    let config = Arc::new(config.clone());
+    let resumed = primary.status();
+    let observer = Observer::new(config.clone(), resumed.clone(), registry);
+    observer.register_status(registry, [peers.clone(), control.clone(), workers.links()]);
+    let handle = PrimaryHandle {
+        config: config.clone(),
+        store: store.clone(),
+        status: observer.status.subscribe(),
+        checkpoint: observer.checkpoint.subscribe(),
+        pairs: observer.pairs.clone(),
+        workers,
+    };
+    let verifier = Verifier::new(
+        config.me,
+        config.membership(),
+        Arc::new(CommitteeKeys::new(&config.committee)),
+    );
+    let others = config.membership().everyone() - mrv_types::ValidatorSet::only(config.me);
+    let turns = Turns {
+        primary,
+        store,
+        verifier,
+        peers,
+        others,
+        control,
+        observer,
+        clock,
+    };
+    process
+        .threads
+        .push(driver::spawn("primary".into(), move || turns.run(&inputs))?);
+    process
+        .stop_signals
+        .push(Box::new(move || drop(sender.send(Input::Stop))));
+
+    tracing::info!(
+        "Validator {}: primary on {}, from round {} and block {}",
+        config.me,
+        addresses.primary_to_primary,
+        resumed.round,
+        resumed.checkpoint.blocks
+    );
+    if config.narwhal_log {
+        narwhal_log::primary_started(&config, ip);
+    }
+    Ok(handle)
+}

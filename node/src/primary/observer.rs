@@ -1,0 +1,255 @@
+//! Turns what a primary reports into its status, its metrics and its log.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::sync::Arc;
+
+use mrv_config::Round;
+use mrv_executor::PairCounts;
+use mrv_network::Links;
+use mrv_primary::{Checkpoint, Event, Status};
+use mrv_types::{BatchId, Block, Commit, Header, Instant, ToPrimary};
+use prometheus_client::metrics::MetricType;
+use prometheus_client::metrics::counter::Counter;
+use prometheus_client::metrics::histogram::Histogram;
+use prometheus_client::registry::Registry;
+use tokio::sync::watch;
+
+use crate::metrics::{counter, on_demand, seconds};
+use crate::{Config, narwhal_log};
+
+const OUTCOMES: [&str; 6] = [
+    "causal",
+    "edge",
+    "enforced",
+    "truncated",
+    "conflict",
+    "no_signal",
+];
+/// Times of headers and batches that never reach their next stage are forgotten beyond this many.
+const MAX_TIMED: usize = 4096;
+
+/// MRV's pairs by outcome, in the slices sealed since the start.
+#[derive(Clone, Default)]
+pub(crate) struct Pairs([Counter; OUTCOMES.len()]);
+
+impl Pairs {
+    pub fn by_outcome(&self) -> impl Iterator<Item = (&'static str, u64)> {
+        OUTCOMES.into_iter().zip(self.0.iter().map(Counter::get))
+    }
+
+    fn add(&self, pairs: &PairCounts) {
+        let counts = [
+            pairs.causal,
+            pairs.edge,
+            pairs.enforced,
+            pairs.truncated,
+            pairs.conflict,
+            pairs.no_signal,
+        ];
+        for (total, count) in self.0.iter().zip(counts) {
+            total.inc_by(count);
+        }
+    }
+}
+
+pub(super) struct Observer {
+    pub status: watch::Sender<Status>,
+    pub checkpoint: watch::Sender<Checkpoint>,
+    pub pairs: Pairs,
+    config: Arc<Config>,
+    ready_at: BTreeMap<BatchId, Instant>,
+    proposed_at: BTreeMap<Round, Instant>,
+    /// The slices that are not wholly output.
+    committed_at: VecDeque<(u64, Instant)>,
+    header_wait: Histogram,
+    certification: Histogram,
+    commit: Histogram,
+    ordering_wait: Histogram,
+    ordering_wait_commits: Histogram,
+    equivocations: Counter,
+}
+
+impl Observer {
+    pub fn new(config: Arc<Config>, status: Status, registry: &mut Registry) -> Self {
+        let ordering_wait_commits = Histogram::new([0.0, 1.0, 2.0, 4.0, 8.0, 16.0, 32.0]);
+        registry.register(
+            "ordering_wait_commits",
+            "Commits between a block's own and its output",
+            ordering_wait_commits.clone(),
+        );
+        Self {
+            checkpoint: watch::Sender::new(status.checkpoint),
+            status: watch::Sender::new(status),
+            pairs: Pairs::default(),
+            config,
+            ready_at: BTreeMap::new(),
+            proposed_at: BTreeMap::new(),
+            committed_at: VecDeque::new(),
+            header_wait: seconds(
+                registry,
+                "header_wait_seconds",
+                "From a batch's quorum to its first header",
+            ),
+            certification: seconds(
+                registry,
+                "certification_seconds",
+                "From our header to its certificate",
+            ),
+            commit: seconds(registry, "commit_seconds", "From our header to its commit"),
+            ordering_wait: seconds(
+                registry,
+                "ordering_wait_seconds",
+                "From a block's commit to its output",
+            ),
+            ordering_wait_commits,
+            equivocations: counter(
+                registry,
+                "equivocations",
+                "Second headers offered for a slot in which we had voted",
+            ),
+        }
+    }
+
+    pub fn register_status(&self, registry: &mut Registry, [peers, control, data]: [Links; 3]) {
+        let (status, pairs) = (self.status.subscribe(), self.pairs.clone());
+        on_demand(registry, move |page| {
+            let status = status.borrow().clone();
+            page.gauge("round", "The highest round in the DAG", status.round)?;
+            page.gauge(
+                "frontier",
+                "The round of the last committed leader",
+                status.frontier,
+            )?;
+            page.gauge(
+                "oldest_round",
+                "The lowest round kept",
+                status.checkpoint.horizon.round,
+            )?;
+            page.gauge(
+                "behind",
+                "Whether it is catching up",
+                status.is_behind.into(),
+            )?;
+            page.gauge(
+                "stranded",
+                "Whether its peers have pruned what it needs",
+                status.is_stranded.into(),
+            )?;
+            page.counter("commits", "Leaders committed", status.checkpoint.commits)?;
+            page.counter("blocks", "Blocks output", status.checkpoint.blocks)?;
+            page.counter(
+                "transactions",
+                "Transactions output",
+                status.checkpoint.transactions,
+            )?;
+            page.family(
+                "pairs",
+                "MRV's verdicts",
+                MetricType::Counter,
+                "outcome",
+                pairs.by_outcome(),
+            )?;
+            page.queues(&status.queues)?;
+            page.links(&peers, [&control, &data])
+        });
+    }
+
+    /// Call it once the turn's writes can be read.
+    pub fn publish(&self, status: Status) {
+        let checkpoint = status.checkpoint;
+        self.status.send_replace(status);
+        self.checkpoint
+            .send_if_modified(|last| std::mem::replace(last, checkpoint) != checkpoint);
+    }
+
+    pub fn on_worker(&mut self, message: &ToPrimary, now: Instant) {
+        if let ToPrimary::Ready(batch) = message {
+            remember(&mut self.ready_at, batch.id, now);
+        }
+    }
+
+    pub fn on_event(&mut self, event: Event, now: Instant) {
+        if self.config.narwhal_log {
+            narwhal_log::primary_event(&event, &self.config.committee);
+        }
+        match event {
+            Event::Proposed(header) => {
+                remember(&mut self.proposed_at, header.round(), now);
+                for batch in header.own_batches() {
+                    observe(&self.header_wait, self.ready_at.remove(&batch.id), now);
+                }
+            }
+            Event::Certified(header) => observe(
+                &self.certification,
+                self.proposed_at.get(&header.round()).copied(),
+                now,
+            ),
+            Event::Committed { commit, headers } => self.on_commit(&commit, &headers, now),
+            Event::Output(block) => self.on_output(&block, now),
+            Event::Sealed(slice) => self.pairs.add(&slice.pairs),
+            Event::Stranded {
+                our_round,
+                oldest_round,
+            } => tracing::error!(
+                "Cannot catch up: this validator is at round {our_round}, and its peers have pruned the rounds below \
+                 {oldest_round}. Stop it, and run `mrv-node adopt` with a copy of a peer's store (see docs/operations.md)"
+            ),
+            Event::Equivocation(slot) => {
+                // A faulty validator must not be able to flood the log.
+                if (self.equivocations.inc() + 1).is_power_of_two() {
+                    tracing::warn!(
+                        "Validator {} offered a second header for round {}",
+                        slot.creator,
+                        slot.round
+                    );
+                }
+            }
+        }
+    }
+
+    fn on_commit(&mut self, commit: &Commit, headers: &[Header], now: Instant) {
+        tracing::debug!(
+            "Commit {}: {} blocks under the leader of round {}",
+            commit.index,
+            headers.len(),
+            commit.leader.round
+        );
+        self.committed_at.push_back((commit.index, now));
+        for header in headers
+            .iter()
+            .filter(|header| header.author() == self.config.me)
+        {
+            observe(&self.commit, self.proposed_at.remove(&header.round()), now);
+        }
+    }
+
+    fn on_output(&mut self, block: &Block, now: Instant) {
+        while self
+            .committed_at
+            .pop_front_if(|&mut (slice, _)| slice < block.slice)
+            .is_some()
+        {}
+        if let Some(&(_, at)) = self
+            .committed_at
+            .front()
+            .filter(|&&(slice, _)| slice == block.slice)
+        {
+            observe(&self.ordering_wait, Some(at), now);
+            self.ordering_wait_commits
+                .observe((self.committed_at.len() - 1) as f64);
+        }
+    }
+}
+
+fn remember<K: Ord>(times: &mut BTreeMap<K, Instant>, key: K, now: Instant) {
+    times.entry(key).or_insert(now);
+    if times.len() > MAX_TIMED {
+        times.pop_first();
+    }
+}
+
+fn observe(histogram: &Histogram, since: Option<Instant>, now: Instant) {
+    if let Some(since) = since {
+        histogram.observe((now - since).as_secs_f64());
+    }
+}

@@ -1,0 +1,121 @@
+//! The primary's thread: inputs, then one write, then the messages that waited for it.
+
+use std::collections::BTreeMap;
+use std::sync::mpsc::Receiver;
+
+use mrv_config::WorkerId;
+use mrv_network::Links;
+use mrv_primary::{Action, Effects, Primary};
+use mrv_store::PrimaryStore;
+use mrv_types::{
+    Instant, PrimaryMessage, StorageError, ToPrimary, ToWorker, ValidatorSet, Verifier,
+};
+
+use super::observer::Observer;
+use super::verification::{self, Checked};
+use crate::driver::Clock;
+use crate::links::{LinkEvent, encode};
+
+pub(super) enum Input {
+    Peer(LinkEvent<PrimaryMessage>),
+    Worker(LinkEvent<Vec<ToPrimary>>),
+    Stop,
+}
+
+pub(super) struct Turns {
+    pub primary: Primary,
+    pub store: PrimaryStore,
+    pub verifier: Verifier,
+    pub peers: Links,
+    pub others: ValidatorSet,
+    pub control: Links,
+    pub observer: Observer,
+    pub clock: Clock,
+}
+
+impl Turns {
+    /// Returns at the first failure of the store, before anything that depends on it is sent.
+    pub fn run(mut self, inputs: &Receiver<Input>) -> Result<(), StorageError> {
+        while let Some(turn) = self
+            .clock
+            .gather(inputs, Some(self.primary.next_deadline()))
+        {
+            if turn.iter().any(|input| matches!(input, Input::Stop)) {
+                break;
+            }
+            let messages = turn.iter().map(|input| match input {
+                Input::Peer(LinkEvent::Message(peer, message, _)) => Some((*peer, message)),
+                _ => None,
+            });
+            let mut checked =
+                verification::check_certificates(messages, &self.primary, &self.verifier);
+            let (now, mut out) = (self.clock.now(), Effects::default());
+            for (position, input) in turn.into_iter().enumerate() {
+                self.take(input, checked.remove(&position), now, &mut out);
+            }
+            self.primary
+                .end_turn(&self.store, self.clock.now(), &mut out)?;
+            if !out.writes.is_empty() {
+                self.store.apply(out.writes, out.flush)?;
+            }
+            self.act(out.actions);
+            self.observer.publish(self.primary.status());
+        }
+        self.store.apply([], true)
+    }
+
+    fn take(&mut self, input: Input, checked: Option<Checked>, now: Instant, out: &mut Effects) {
+        match input {
+            Input::Peer(LinkEvent::Connected(peer)) => self.primary.on_connected(peer, now, out),
+            Input::Peer(LinkEvent::Disconnected(peer)) => self.primary.on_disconnected(peer),
+            Input::Peer(LinkEvent::Message(peer, message, _credit)) => {
+                let checked = checked.or_else(|| {
+                    self.primary
+                        .needs(peer, &message)
+                        .then(|| self.verifier.verify(peer, message))
+                });
+                match checked {
+                    Some(Ok(message)) => self.primary.on_message(message, now, out),
+                    Some(Err(invalid)) => self.peers.reject(peer, invalid.0),
+                    None => {}
+                }
+            }
+            Input::Worker(LinkEvent::Connected(worker)) => {
+                self.primary.on_worker_connected(worker, out)
+            }
+            Input::Worker(LinkEvent::Message(_, messages, _credit)) => {
+                for message in messages {
+                    self.observer.on_worker(&message, now);
+                    self.primary.on_worker(message, out);
+                }
+            }
+            Input::Worker(LinkEvent::Disconnected(_)) | Input::Stop => {}
+        }
+    }
+
+    fn act(&mut self, actions: Vec<Action>) {
+        let now = self.clock.now();
+        let mut to_workers = BTreeMap::<WorkerId, Vec<ToWorker>>::new();
+        for action in actions {
+            match action {
+                Action::Send(peer, message) => self.peers.send(peer, encode(&message)),
+                Action::Broadcast(message) => {
+                    let frame = encode(&message);
+                    self.others
+                        .iter()
+                        .for_each(|peer| self.peers.send(peer, frame.clone()));
+                }
+                Action::ToWorker(worker, message) => {
+                    to_workers.entry(worker).or_default().push(message)
+                }
+                Action::Report(event) => self.observer.on_event(event, now),
+            }
+        }
+        // Eight of the largest messages fit a frame.
+        for (worker, messages) in to_workers {
+            messages
+                .chunks(8)
+                .for_each(|part| self.control.send(worker, encode(&part)));
+        }
+    }
+}

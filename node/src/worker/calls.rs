@@ -1,0 +1,114 @@
+//! The worker's end of its primary's calls. The primary bounds how many are open.
+
+use std::sync::mpsc;
+
+use bytes::BufMut;
+use mrv_config::Round;
+use mrv_network::Links;
+use mrv_store::BatchReader;
+use mrv_types::{Batch, BatchRef, LENGTH_PREFIX_BYTES, ToWorker};
+use tokio::sync::mpsc::UnboundedReceiver;
+
+use super::intake::{Load, Source};
+use super::turns::Input;
+use crate::driver::blocking;
+use crate::links::{LinkEvent, OWN_PRIMARY};
+use crate::rpc::{self, Envelope, Reply, Request};
+
+/// Where one call's answer goes.
+pub(super) struct Caller {
+    links: Links,
+    call: u64,
+}
+
+impl Caller {
+    pub fn reply(self, reply: Reply, payload: &[u8]) {
+        self.links
+            .send(OWN_PRIMARY, rpc::to_frame(self.call, reply, payload));
+    }
+}
+
+pub(super) struct Server {
+    pub links: Links,
+    pub batches: BatchReader,
+    pub worker: mpsc::Sender<Input>,
+    pub max_transaction_size: usize,
+}
+
+impl Server {
+    pub async fn serve(self, mut calls: UnboundedReceiver<LinkEvent<Envelope<Request>>>) {
+        while let Some(event) = calls.recv().await {
+            let LinkEvent::Message(
+                _,
+                Envelope {
+                    call,
+                    head,
+                    payload,
+                },
+                _credit,
+            ) = event
+            else {
+                continue;
+            };
+            let caller = Caller {
+                links: self.links.clone(),
+                call,
+            };
+            match head {
+                Request::Submit => self.submit(&payload, caller),
+                Request::Read {
+                    batch,
+                    round,
+                    truncate,
+                } => self.read(batch, round, truncate, caller).await,
+            }
+        }
+    }
+
+    fn submit(&self, transaction: &[u8], caller: Caller) {
+        if transaction.len() > self.max_transaction_size {
+            return caller.reply(
+                Reply::TooLarge {
+                    limit: self.max_transaction_size,
+                },
+                &[],
+            );
+        }
+        let transactions = [&(transaction.len() as u32).to_be_bytes(), transaction]
+            .concat()
+            .into();
+        let _ = self.worker.send(Input::Load(Load {
+            transactions,
+            source: Source::Api(caller),
+        }));
+    }
+
+    async fn read(&self, batch: BatchRef, round: Round, truncate: Option<u32>, caller: Caller) {
+        let batches = self.batches.clone();
+        let read = blocking(move || {
+            Ok(batches.batch(&batch)?.map(|batch| {
+                truncate.map_or_else(|| batch.body(), |most| truncated(&batch, most).into())
+            }))
+        });
+        match read.await {
+            Ok(Some(transactions)) => return caller.reply(Reply::Transactions, &transactions),
+            Ok(None) => drop(self.worker.send(Input::Repair(ToWorker::Keep {
+                round,
+                batches: vec![batch],
+            }))),
+            Err(cause) => tracing::warn!("{cause}"),
+        }
+        caller.reply(Reply::Missing, &[]);
+    }
+}
+
+fn truncated(batch: &Batch, most: u32) -> Vec<u8> {
+    let estimate = batch.reference().transactions as usize * (LENGTH_PREFIX_BYTES + most as usize);
+    let mut framed = Vec::with_capacity(estimate.min(batch.frame().len()));
+    for transaction in batch.transactions() {
+        let kept = &transaction[..transaction.len().min(most as usize)];
+        framed.put_u32(kept.len() as u32);
+        framed.put_slice(kept);
+    }
+    framed
+}

@@ -1,0 +1,158 @@
+//! Runs a worker: its links, its client port and its thread.
+
+mod calls;
+mod clients;
+mod intake;
+mod observer;
+mod turns;
+
+use std::sync::mpsc;
+use std::time::{SystemTime, UNIX_EPOCH};
+
+use mrv_config::WorkerId;
+use mrv_network::{Peer, Role};
+use mrv_store::WorkerStore;
+use mrv_types::WorkerMessage;
+use mrv_worker::{Effects, Setup, Worker};
+use prometheus_client::registry::Registry;
+
+use crate::driver::{self, Clock};
+use crate::links::{self, CONTROL_LIMITS, DATA_LIMITS, Endpoint, OWN_PRIMARY, WORKER_LIMITS};
+use crate::process::Process;
+use crate::{Config, Error, narwhal_log, rpc};
+use clients::ClientPort;
+use intake::Intake;
+use observer::Observer;
+use turns::{Input, Turns};
+
+pub(crate) async fn start(
+    config: &Config,
+    id: WorkerId,
+    process: &mut Process,
+    registry: &mut Registry,
+) -> Result<(), Error> {
+    let addresses = config.authority().workers.get(&id).ok_or_else(|| {
+        Error::Setup(format!(
+            "--id: the committee has no worker {id}; its workers are {:?}",
+            config.committee.worker_ids()
+        ))
+    })?;
+    let (store, worker, recovered) = open(config, id).await?;
+
+    let role = Role::Worker(id);
+    // Every validator has the same worker ids.
+    let peers = Endpoint::of_committee(config, role, WORKER_LIMITS, |authority| {
+        &authority.workers[&id].worker_to_worker
+    })
+    .await?;
+    let own_primary = |dial| {
+        vec![Peer {
+            id: OWN_PRIMARY,
+            key: config.keys.public(),
+            role: Role::Primary,
+            dial,
+        }]
+    };
+    let primary_address = config.authority().primary.worker_to_primary.clone();
+    let control = Endpoint {
+        role,
+        listener: None,
+        peers: own_primary(Some(primary_address)),
+        limits: CONTROL_LIMITS,
+    };
+    let listener = Some(links::listen(config, &addresses.primary_to_worker).await?);
+    let data = Endpoint {
+        role,
+        listener,
+        peers: own_primary(None),
+        limits: DATA_LIMITS,
+    };
+    let client_listener = links::listen(config, &addresses.transactions).await?;
+    let ip = narwhal_log::ipv4_of(&addresses.transactions, Some(&client_listener));
+
+    let (sender, inputs) = mpsc::channel();
+    let (from_peers, from_primary) = (sender.clone(), sender.clone());
+    let (call_sender, call_receiver) = tokio::sync::mpsc::unbounded_channel();
+    // Batches are hashed as they are decoded, while decryption has left them in the cache.
+    let peers = peers.start(config, WorkerMessage::from_frame, move |event| {
+        drop(from_peers.send(Input::Peer(event)))
+    })?;
+    let control = control.start(config, links::decode, move |event| {
+        drop(from_primary.send(Input::Primary(event)))
+    })?;
+    let data = data.start(config, rpc::from_frame, move |event| {
+        drop(call_sender.send(event))
+    })?;
+    process
+        .links
+        .extend([peers.clone(), control.clone(), data.clone()]);
+
+    let max_transaction_size = config.parameters.max_transaction_size;
+    let clients = ClientPort::new(sender.clone(), max_transaction_size, registry);
+    process.tasks.spawn(clients.serve(client_listener));
+    let server = calls::Server {
+        links: data.clone(),
+        batches: store.reader(),
+        worker: sender.clone(),
+        max_transaction_size,
+    };
+    process.tasks.spawn(server.serve(call_receiver));
+
+    let observer = Observer::new(
+        config.narwhal_log,
+        registry,
+        [peers.clone(), control.clone(), data],
+    );
+    let turns = Turns {
+        worker,
+        store,
+        intake: Intake::new(&config.parameters),
+        peers,
+        control,
+        observer,
+        clock: Clock::start(),
+    };
+    process
+        .threads
+        .push(driver::spawn(format!("worker-{id}"), move || {
+            turns.run(recovered, &inputs)
+        })?);
+    process
+        .stop_signals
+        .push(Box::new(move || drop(sender.send(Input::Stop))));
+
+    tracing::info!(
+        "Validator {}: worker {id} takes transactions on {}",
+        config.me,
+        addresses.transactions
+    );
+    if config.narwhal_log {
+        narwhal_log::worker_started(id, ip);
+    }
+    Ok(())
+}
+
+async fn open(config: &Config, id: WorkerId) -> Result<(WorkerStore, Worker, Effects), Error> {
+    // No worker seals a batch a microsecond, so the clock is ahead of any store that was lost.
+    let first_sequence = SystemTime::now()
+        .duration_since(UNIX_EPOCH)
+        .unwrap_or_default()
+        .as_micros() as u64;
+    let setup = Setup {
+        me: config.me,
+        id,
+        membership: config.membership(),
+        parameters: config.parameters.clone(),
+        first_sequence,
+    };
+    let (folder, owner) = (config.store.clone(), config.owner());
+    driver::blocking(move || {
+        let mut store = WorkerStore::open(&folder, id, &owner, setup.parameters.sync_batches)?;
+        // What a kill left unflushed will be acknowledged as if it had been.
+        store.apply([], true)?;
+        let mut recovered = Effects::default();
+        let worker = Worker::recover(setup, &store, &mut recovered)?;
+        Ok((store, worker, recovered))
+    })
+    .await
+}

@@ -1,0 +1,88 @@
+//! A worker's metrics and log.
+
+use std::collections::BTreeMap;
+
+use mrv_network::Links;
+use mrv_types::{Batch, Instant, SEQUENCE_WINDOW, ToPrimary};
+use mrv_worker::Worker;
+use prometheus_client::metrics::counter::Counter;
+use prometheus_client::metrics::histogram::Histogram;
+use prometheus_client::registry::Registry;
+use tokio::sync::watch;
+
+use super::intake::Intake;
+use crate::metrics::{counter, on_demand, seconds};
+use crate::narwhal_log;
+
+pub(super) struct Observer {
+    narwhal_log: bool,
+    queues: watch::Sender<Vec<(&'static str, usize)>>,
+    /// By sequence number.
+    accepted_at: BTreeMap<u64, Instant>,
+    batches: Counter,
+    transactions: Counter,
+    bytes: Counter,
+    dissemination: Histogram,
+}
+
+impl Observer {
+    pub fn new(
+        narwhal_log: bool,
+        registry: &mut Registry,
+        [peers, control, data]: [Links; 3],
+    ) -> Self {
+        let (queues, latest) = watch::channel(Vec::new());
+        on_demand(registry, move |page| {
+            let queues = latest.borrow().clone();
+            page.queues(&queues)?;
+            page.links(&peers, [&control, &data])
+        });
+        Self {
+            narwhal_log,
+            queues,
+            accepted_at: BTreeMap::new(),
+            batches: counter(registry, "batches", "Own batches stored"),
+            transactions: counter(
+                registry,
+                "accepted_transactions",
+                "Transactions stored in own batches",
+            ),
+            bytes: counter(registry, "accepted_bytes", "Bytes of those transactions"),
+            dissemination: seconds(
+                registry,
+                "dissemination_seconds",
+                "From storing a batch to its quorum",
+            ),
+        }
+    }
+
+    pub fn publish(&self, worker: &Worker, intake: &Intake) {
+        self.queues.send_modify(|queues| {
+            queues.clear();
+            queues.extend(worker.queues());
+            queues.push(("unbatched_bytes", intake.waiting_bytes()));
+        });
+    }
+
+    pub fn on_accepted(&mut self, batch: &Batch, now: Instant) {
+        let reference = batch.reference();
+        self.batches.inc();
+        self.transactions.inc_by(reference.transactions.into());
+        self.bytes.inc_by(reference.bytes.into());
+        self.accepted_at.insert(reference.id.sequence, now);
+        if self.accepted_at.len() as u64 > SEQUENCE_WINDOW {
+            self.accepted_at.pop_first();
+        }
+        if self.narwhal_log {
+            narwhal_log::batch_accepted(batch);
+        }
+    }
+
+    pub fn on_notice(&mut self, notice: &ToPrimary, now: Instant) {
+        if let ToPrimary::Ready(batch) = notice
+            && let Some(since) = self.accepted_at.remove(&batch.id.sequence)
+        {
+            self.dissemination.observe((now - since).as_secs_f64());
+        }
+    }
+}

@@ -1,0 +1,345 @@
+//! A committee of real processes in a temporary folder.
+
+use std::collections::BTreeMap;
+use std::fs::{self, File};
+use std::io::Write;
+use std::net::TcpStream;
+use std::path::PathBuf;
+use std::process::{Child, Command, ExitStatus};
+use std::time::{Duration, Instant};
+
+use mrv_config::{Authority, Committee, free_ports, save_keys};
+use mrv_crypto::KeyPair;
+use serde_json::{Value, json};
+use tempfile::TempDir;
+
+use crate::http::{self, Answer};
+
+pub const BINARY: &str = env!("CARGO_BIN_EXE_mrv-node");
+/// Only a test that is going to fail waits this long.
+pub const PATIENCE: Duration = Duration::from_secs(120);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Role {
+    Validator,
+    Primary,
+    Worker(u32),
+}
+
+pub struct Cluster {
+    pub keys: Vec<KeyPair>,
+    pub committee: Committee,
+    pub apis: Vec<String>,
+    children: BTreeMap<(usize, Role), Child>,
+    folder: TempDir,
+}
+
+pub fn free_address() -> String {
+    format!("127.0.0.1:{}", free_ports().next().unwrap())
+}
+
+pub fn framed(transactions: &[String]) -> Vec<u8> {
+    transactions
+        .iter()
+        .flat_map(|text| [&(text.len() as u32).to_be_bytes(), text.as_bytes()].concat())
+        .collect()
+}
+
+pub fn numbered(prefix: &str, count: usize) -> Vec<String> {
+    (0..count)
+        .map(|number| format!("{prefix}-{number}"))
+        .collect()
+}
+
+pub fn sorted(mut transactions: Vec<String>) -> Vec<String> {
+    transactions.sort();
+    transactions
+}
+
+impl Cluster {
+    /// Writes the files, with short timers unless `parameters` says otherwise, and starts nothing.
+    pub fn new(validators: u8, workers: u32, parameters: Value) -> Self {
+        let mut keys: Vec<_> = (0..validators)
+            .map(|seed| KeyPair::from_seed([seed; 32]))
+            .collect();
+        keys.sort_by_key(KeyPair::public);
+        let authority = |keys: &KeyPair| {
+            Authority::on_host(keys.public(), 1, "127.0.0.1", workers, &mut free_ports()).unwrap()
+        };
+        let cluster = Self {
+            committee: Committee::new(keys.iter().map(authority).collect()).unwrap(),
+            apis: keys.iter().map(|_| free_address()).collect(),
+            keys,
+            children: BTreeMap::new(),
+            folder: tempfile::tempdir().unwrap(),
+        };
+        cluster
+            .committee
+            .save(&cluster.path("committee.json"))
+            .unwrap();
+        for (index, keys) in cluster.keys.iter().enumerate() {
+            save_keys(&cluster.path(&format!("keys-{index}.json")), keys).unwrap();
+        }
+        cluster.set_parameters(parameters);
+        cluster
+    }
+
+    pub fn running(validators: u8, parameters: Value) -> Self {
+        let mut cluster = Self::new(validators, 1, parameters);
+        (0..validators.into()).for_each(|index| cluster.start(index, Role::Validator));
+        (0..validators.into()).for_each(|index| cluster.wait_until_ready(index));
+        cluster
+    }
+
+    /// For the processes that start from now on.
+    pub fn set_parameters(&self, parameters: Value) {
+        let mut all = json!({"max_header_delay": 25, "max_batch_delay": 10});
+        all.as_object_mut()
+            .unwrap()
+            .extend(parameters.as_object().unwrap().clone());
+        fs::write(self.path("parameters.json"), all.to_string()).unwrap();
+    }
+
+    pub fn path(&self, name: &str) -> PathBuf {
+        self.folder.path().join(name)
+    }
+
+    /// `verb`, with the flags for a validator's files. Paths are relative to the cluster's folder.
+    pub fn arguments(&self, verb: &str, index: usize) -> Vec<String> {
+        let flags = format!(
+            "{verb} --keys keys-{index}.json --committee committee.json --parameters parameters.json --store store-{index}"
+        );
+        flags.split(' ').map(str::to_owned).collect()
+    }
+
+    pub fn run_arguments(&self, index: usize, role: Role) -> Vec<String> {
+        let rest = match role {
+            Role::Validator => format!("--api {} validator", self.apis[index]),
+            Role::Primary => format!("--api {} primary", self.apis[index]),
+            Role::Worker(id) => format!("worker --id {id}"),
+        };
+        self.arguments("run", index)
+            .into_iter()
+            .chain(rest.split(' ').map(str::to_owned))
+            .collect()
+    }
+
+    pub fn start(&mut self, index: usize, role: Role) {
+        self.spawn(
+            index,
+            role,
+            Command::new(BINARY).args(self.run_arguments(index, role)),
+        );
+    }
+
+    pub fn spawn(&mut self, index: usize, role: Role, command: &mut Command) {
+        let log = File::options()
+            .create(true)
+            .append(true)
+            .open(self.path(&format!("{index}.log")))
+            .unwrap();
+        let child = command
+            .current_dir(self.folder.path())
+            .stderr(log)
+            .spawn()
+            .unwrap();
+        assert!(self.children.insert((index, role), child).is_none());
+    }
+
+    /// Runs the binary to its end. Returns whether it succeeded, and all that it wrote.
+    pub fn execute<S: AsRef<std::ffi::OsStr>>(
+        &self,
+        arguments: impl IntoIterator<Item = S>,
+    ) -> (bool, String) {
+        let output = Command::new(BINARY)
+            .args(arguments)
+            .current_dir(self.folder.path())
+            .output()
+            .unwrap();
+        (
+            output.status.success(),
+            String::from_utf8([output.stdout, output.stderr].concat()).unwrap(),
+        )
+    }
+
+    pub fn kill(&mut self, index: usize, role: Role) {
+        let mut child = self.children.remove(&(index, role)).unwrap();
+        assert_eq!(
+            child.try_wait().unwrap(),
+            None,
+            "it had died: {}",
+            self.log(index)
+        );
+        child.kill().unwrap();
+        child.wait().unwrap();
+    }
+
+    pub fn signal(&self, index: usize, role: Role, name: &str) {
+        let script = format!("kill -{name} {}", self.children[&(index, role)].id());
+        assert!(
+            Command::new("sh")
+                .args(["-c", &script])
+                .status()
+                .unwrap()
+                .success()
+        );
+    }
+
+    pub fn wait_for_exit(&mut self, index: usize, role: Role) -> ExitStatus {
+        let deadline = Instant::now() + PATIENCE;
+        while self
+            .children
+            .get_mut(&(index, role))
+            .unwrap()
+            .try_wait()
+            .unwrap()
+            .is_none()
+        {
+            assert!(
+                Instant::now() < deadline,
+                "it did not exit: {}",
+                self.log(index)
+            );
+            std::thread::sleep(Duration::from_millis(10));
+        }
+        self.children
+            .remove(&(index, role))
+            .unwrap()
+            .wait()
+            .unwrap()
+    }
+
+    pub fn stop(&mut self, index: usize, role: Role) {
+        self.signal(index, role, "TERM");
+        assert!(
+            self.wait_for_exit(index, role).success(),
+            "{}",
+            self.log(index)
+        );
+    }
+
+    pub fn log(&self, index: usize) -> String {
+        fs::read_to_string(self.path(&format!("{index}.log"))).unwrap_or_default()
+    }
+
+    pub fn wait_until(&self, what: &str, mut holds: impl FnMut() -> bool) {
+        let deadline = Instant::now() + PATIENCE;
+        while !holds() {
+            if Instant::now() > deadline {
+                let state = |index| format!("{}\n{}", self.status(index), self.log(index));
+                panic!(
+                    "never: {what}\n{}",
+                    (0..self.keys.len()).map(state).collect::<String>()
+                );
+            }
+            std::thread::sleep(Duration::from_millis(20));
+        }
+    }
+
+    pub fn wait_until_ready(&self, index: usize) {
+        let is_ready =
+            |workers: &Vec<Value>| workers.iter().all(|worker| worker["connected"] == true);
+        self.wait_until("the workers connect", || {
+            self.status(index)["workers"]
+                .as_array()
+                .is_some_and(is_ready)
+        });
+    }
+
+    /// Waits until a number in `/v1/status` is at least `least`.
+    pub fn wait_for(&self, index: usize, field: &str, least: u64) {
+        self.wait_until(&format!("{field} of {index} reaches {least}"), || {
+            self.number(index, field) >= least
+        });
+    }
+
+    /// `null` while the validator is down.
+    pub fn status(&self, index: usize) -> Value {
+        http::request(&self.apis[index], "GET", "/v1/status", &[])
+            .map_or(Value::Null, |answer| answer.json())
+    }
+
+    pub fn number(&self, index: usize, field: &str) -> u64 {
+        self.status(index)[field].as_u64().unwrap_or(0)
+    }
+
+    pub fn metric(&self, index: usize, name: &str) -> f64 {
+        let page = self.get(index, "/metrics").body;
+        let value = page
+            .lines()
+            .find_map(|line| line.strip_prefix(name)?.strip_prefix(' '));
+        value
+            .unwrap_or_else(|| panic!("no {name} in {page}"))
+            .parse()
+            .unwrap()
+    }
+
+    pub fn get(&self, index: usize, path: &str) -> Answer {
+        http::request(&self.apis[index], "GET", path, &[]).unwrap()
+    }
+
+    pub fn post(&self, index: usize, query: &str, transaction: &[u8]) -> Answer {
+        http::request(
+            &self.apis[index],
+            "POST",
+            &format!("/v1/transactions{query}"),
+            transaction,
+        )
+        .unwrap()
+    }
+
+    pub fn client(&self, index: usize, worker: u32) -> TcpStream {
+        TcpStream::connect(
+            self.committee.authorities()[index].workers[&worker]
+                .transactions
+                .to_string(),
+        )
+        .unwrap()
+    }
+
+    pub fn send(&self, index: usize, worker: u32, transactions: &[String]) {
+        self.client(index, worker)
+            .write_all(&framed(transactions))
+            .unwrap();
+    }
+
+    pub fn blocks(&self, index: usize) -> Vec<Value> {
+        self.get(index, "/v1/blocks?transactions=true").lines()
+    }
+
+    /// Waits for `count` transactions and some commits more, in which a repeat would show. Checks
+    /// that the validators' blocks are numbered without gaps and equal, and returns the transactions.
+    pub fn agreed_output(&self, validators: &[usize], count: usize) -> Vec<String> {
+        validators
+            .iter()
+            .for_each(|&index| self.wait_for(index, "transactions", count as u64));
+        self.wait_for(
+            validators[0],
+            "commits",
+            self.number(validators[0], "commits") + 8,
+        );
+        let expected = self.blocks(validators[0]);
+        assert!(
+            (0..)
+                .zip(&expected)
+                .all(|(index, block)| block["index"] == index)
+        );
+        for &index in &validators[1..] {
+            self.wait_for(index, "blocks", expected.len() as u64);
+            assert!(
+                self.blocks(index).starts_with(&expected),
+                "validator {index} differs"
+            );
+        }
+        http::transactions_of(&expected)
+    }
+}
+
+impl Drop for Cluster {
+    fn drop(&mut self) {
+        for child in self.children.values_mut() {
+            let _ = child.kill();
+            let _ = child.wait();
+        }
+    }
+}

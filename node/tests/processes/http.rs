@@ -1,0 +1,62 @@
+//! Just enough of an HTTP client. HTTP/1.0 answers end with their connection.
+
+use std::io::{self, Read, Write};
+use std::net::TcpStream;
+
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
+use serde_json::Value;
+
+use crate::cluster::PATIENCE;
+
+pub struct Answer {
+    pub status: u16,
+    pub body: String,
+}
+
+impl Answer {
+    pub fn json(&self) -> Value {
+        serde_json::from_str(&self.body).unwrap_or_else(|_| panic!("not JSON: {}", self.body))
+    }
+
+    pub fn lines(&self) -> Vec<Value> {
+        assert_eq!(self.status, 200, "{}", self.body);
+        self.body
+            .lines()
+            .map(|line| serde_json::from_str(line).unwrap())
+            .collect()
+    }
+}
+
+pub fn open(address: &str, method: &str, path: &str, body: &[u8]) -> io::Result<TcpStream> {
+    let mut stream = TcpStream::connect(address)?;
+    stream.set_read_timeout(Some(PATIENCE))?;
+    let head = format!(
+        "{method} {path} HTTP/1.0\r\nContent-Length: {}\r\n\r\n",
+        body.len()
+    );
+    stream.write_all(&[head.as_bytes(), body].concat())?;
+    Ok(stream)
+}
+
+pub fn request(address: &str, method: &str, path: &str, body: &[u8]) -> io::Result<Answer> {
+    let mut text = String::new();
+    open(address, method, path, body)?.read_to_string(&mut text)?;
+    let (head, body) = text
+        .split_once("\r\n\r\n")
+        .ok_or(io::ErrorKind::UnexpectedEof)?;
+    Ok(Answer {
+        status: head[9..12].parse().unwrap(),
+        body: body.to_owned(),
+    })
+}
+
+/// The transactions of some lines of `/v1/blocks`, in order.
+pub fn transactions_of(blocks: &[Value]) -> Vec<String> {
+    let encoded = blocks
+        .iter()
+        .flat_map(|block| block["transactions"].as_array().unwrap());
+    encoded
+        .map(|text| String::from_utf8(STANDARD.decode(text.as_str().unwrap()).unwrap()).unwrap())
+        .collect()
+}

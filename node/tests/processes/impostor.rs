@@ -1,0 +1,213 @@
+//! The test plays a member of the committee, with its key, against one real primary.
+
+use std::io::{Read, Write};
+use std::net::TcpStream;
+use std::sync::Arc;
+use std::sync::mpsc::{self, Receiver, Sender};
+
+use bytes::Bytes;
+use mrv_config::{Agreement, Parameters};
+use mrv_crypto::{Digest, Signature};
+use mrv_network::{Credit, Handler, Limits, LinkConfig, Links, Peer};
+use mrv_types::{Certificate, Header, PrimaryMessage, Slot, ValidatorSet, codec};
+use serde_json::json;
+use tokio::runtime::Runtime;
+
+use crate::cluster::{Cluster, PATIENCE, Role};
+
+/// The real primary. The test is validator 0, which dials it.
+const REAL: usize = 1;
+
+enum Heard {
+    Connected,
+    Message(PrimaryMessage),
+}
+
+struct Ear(Sender<Heard>);
+
+impl Handler for Ear {
+    fn connected(&self, _: u32) {
+        let _ = self.0.send(Heard::Connected);
+    }
+
+    fn disconnected(&self, _: u32) {}
+
+    fn frame(&self, _: u32, frame: Bytes, _: Credit) -> Result<(), String> {
+        self.0
+            .send(Heard::Message(codec::decode(&frame).unwrap()))
+            .map_err(|cause| cause.to_string())
+    }
+}
+
+struct Member {
+    links: Links,
+    heard: Receiver<Heard>,
+    _runtime: Runtime,
+}
+
+impl Member {
+    fn join(cluster: &Cluster) -> Self {
+        let (runtime, (ear, heard)) = (Runtime::new().unwrap(), mpsc::channel());
+        let (real, role) = (
+            &cluster.committee.authorities()[REAL],
+            mrv_network::Role::Primary,
+        );
+        let config = LinkConfig {
+            keys: cluster.keys[0].clone(),
+            agreement: Agreement::new(&cluster.committee, &Parameters::default()),
+            role,
+            listener: None,
+            peers: vec![Peer {
+                id: 1,
+                key: real.name,
+                role,
+                dial: Some(real.primary.primary_to_primary.clone()),
+            }],
+            limits: Limits {
+                max_frame_bytes: 1 << 20,
+                send_queue_bytes: 1 << 20,
+                receive_queue_bytes: 1 << 20,
+            },
+        };
+        let links = runtime.block_on(async { Links::start(config, Arc::new(Ear(ear))).unwrap() });
+        let member = Self {
+            links,
+            heard,
+            _runtime: runtime,
+        };
+        member.wait_for_session();
+        member
+    }
+
+    fn wait_for_session(&self) {
+        while !matches!(self.heard.recv_timeout(PATIENCE).unwrap(), Heard::Connected) {}
+    }
+
+    fn send(&self, message: &PrimaryMessage) {
+        self.links.send(1, codec::encode(message).into());
+    }
+
+    fn next<T>(&self, pick: impl Fn(PrimaryMessage) -> Option<T>) -> T {
+        loop {
+            if let Heard::Message(message) = self.heard.recv_timeout(PATIENCE).unwrap()
+                && let Some(picked) = pick(message)
+            {
+                return picked;
+            }
+        }
+    }
+
+    fn next_vote(&self) -> Digest {
+        self.next(|message| {
+            if let PrimaryMessage::Vote(vote) = message {
+                Some(vote.header)
+            } else {
+                None
+            }
+        })
+    }
+
+    fn next_header(&self) -> Header {
+        self.next(|message| {
+            if let PrimaryMessage::Header(header) = message {
+                Some(header)
+            } else {
+                None
+            }
+        })
+    }
+}
+
+fn header(creator: u32, parents: usize) -> Header {
+    Header::new(
+        Slot { round: 1, creator },
+        ValidatorSet::all(parents),
+        Vec::new(),
+        Vec::new(),
+    )
+}
+
+#[test]
+fn killed_after_voting_it_gives_no_second_vote() {
+    let mut cluster = Cluster::new(4, 1, json!({}));
+    cluster.start(REAL, Role::Primary);
+    let (member, first, second) = (Member::join(&cluster), header(0, 3), header(0, 4));
+    member.send(&PrimaryMessage::Header(first.clone()));
+    assert_eq!(member.next_vote(), first.digest());
+
+    cluster.kill(REAL, Role::Primary);
+    cluster.start(REAL, Role::Primary);
+    member.wait_for_session();
+    member.send(&PrimaryMessage::Header(second));
+    cluster.wait_until("it notices", || {
+        cluster.log(REAL).contains("second header for round 1")
+    });
+    member.send(&PrimaryMessage::Header(first.clone()));
+    assert_eq!(member.next_vote(), first.digest());
+}
+
+#[test]
+fn killed_after_proposing_it_offers_the_same_header_though_it_has_more_to_say() {
+    let mut cluster = Cluster::new(4, 1, json!({}));
+    [REAL, 2, 3]
+        .into_iter()
+        .for_each(|index| cluster.start(index, Role::Worker(0)));
+    cluster.start(REAL, Role::Primary);
+    let member = Member::join(&cluster);
+    let proposed = member.next_header();
+    cluster.wait_until_ready(REAL);
+    assert_eq!(cluster.post(REAL, "", b"more").status, 200);
+    cluster.wait_until("a batch waits", || {
+        cluster.metric(REAL, r#"mrv_primary_queue{name="own_batches"}"#) == 1.0
+    });
+
+    cluster.kill(REAL, Role::Primary);
+    cluster.set_parameters(json!({"header_size": 32, "max_header_delay": 60_000}));
+    cluster.start(REAL, Role::Primary);
+    member.wait_for_session();
+    assert_eq!(member.next_header(), proposed);
+    cluster.wait_until_ready(REAL);
+    cluster.wait_until("the batch waits", || {
+        cluster.metric(REAL, r#"mrv_primary_queue{name="own_batches"}"#) == 1.0
+    });
+    member.links.reject(1, "to hear the header again");
+    member.wait_for_session();
+    assert_eq!(member.next_header(), proposed);
+}
+
+#[test]
+fn junk_forgery_and_speaking_for_another_each_close_one_connection_and_are_counted() {
+    let mut cluster = Cluster::new(4, 1, json!({}));
+    cluster.start(REAL, Role::Primary);
+    let member = Member::join(&cluster);
+    let forged = Certificate::new(
+        header(2, 4),
+        (0..3).map(|voter| (voter, Signature([7; 64]))),
+    );
+    let frames = [
+        vec![200, 1, 2],
+        codec::encode(&PrimaryMessage::Certificate(forged)),
+        codec::encode(&PrimaryMessage::Header(header(2, 4))),
+    ];
+    for frame in frames {
+        member.links.send(1, frame.into());
+        member.wait_for_session();
+    }
+    cluster.wait_for(REAL, "validator", 1);
+    assert_eq!(cluster.metric(REAL, "mrv_primary_bad_frames_total"), 3.0);
+
+    let mut stranger = TcpStream::connect(
+        cluster.committee.authorities()[REAL]
+            .primary
+            .primary_to_primary
+            .to_string(),
+    )
+    .unwrap();
+    stranger.write_all(b"GET / HTTP/1.0\r\n\r\n").unwrap();
+    let _ = stranger.read_to_end(&mut Vec::new());
+    cluster.wait_until("it is counted", || {
+        cluster.metric(REAL, "mrv_primary_rejected_handshakes_total") == 1.0
+    });
+    member.send(&PrimaryMessage::Header(header(0, 4)));
+    assert_eq!(member.next_vote(), header(0, 4).digest());
+}

@@ -1,0 +1,12 @@
+//! Tests of the `mrv-node` binary, as real processes on loopback.
+
+mod api;
+mod cluster;
+mod committee;
+mod http;
+mod impostor;
+#[cfg(feature = "benchmark")]
+mod narwhal;
+mod old_store;
+mod recovery;
+mod refusals;

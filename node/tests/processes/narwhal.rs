@@ -1,0 +1,82 @@
+//! The `node` and `benchmark_client` binaries, run as Narwhal's scripts run them.
+
+use std::process::Command;
+
+use serde_json::json;
+
+use crate::cluster::{Cluster, Role};
+
+#[test]
+fn a_sample_can_be_followed_through_the_log_lines_with_a_peer_down() {
+    let mut cluster = Cluster::new(4, 1, json!({}));
+    for (index, role) in (0..3).flat_map(|index| [(index, Role::Primary), (index, Role::Worker(0))])
+    {
+        cluster.spawn(
+            index,
+            role,
+            Command::new(env!("CARGO_BIN_EXE_node"))
+                .arg("-vvv")
+                .args(cluster.run_arguments(index, role)),
+        );
+    }
+    let target = cluster.committee.authorities()[0].workers[&0]
+        .transactions
+        .to_string();
+    let flags = [
+        &target, "--size", "512", "--rate", "200", "--nodes", &target,
+    ];
+    cluster.spawn(
+        3,
+        Role::Validator,
+        Command::new(env!("CARGO_BIN_EXE_benchmark_client")).args(flags),
+    );
+
+    cluster.wait_until("a sample is batched", || {
+        cluster.log(0).contains(" contains sample tx 3\n")
+    });
+    let log = cluster.log(0);
+    let digest = log
+        .split(" contains sample tx 3\n")
+        .next()
+        .unwrap()
+        .rsplit(' ')
+        .next()
+        .unwrap();
+    let has_line = |index, verb: &str| {
+        cluster
+            .log(index)
+            .lines()
+            .any(|line| line.contains(verb) && line.ends_with(&format!(") -> {digest}")))
+    };
+    cluster.wait_until("it is output elsewhere", || has_line(2, "] Committed B"));
+    assert!((0..3).any(|index| has_line(index, "] Created B")));
+
+    let booted = format!(
+        "] Primary {} successfully booted on 127.0.0.1\n",
+        cluster.keys[0].public()
+    );
+    let log = cluster.log(0) + &cluster.log(3);
+    for line in [
+        "] Header size set to 1000 B\n",
+        "] Max header delay set to 25 ms\n",
+        "] Garbage collection depth set to 50 rounds\n",
+        "] Sync retry delay set to 10000 ms\n",
+        "] Sync retry nodes set to 3 nodes\n",
+        "] Batch size set to 500000 B\n",
+        "] Max batch delay set to 10 ms\n",
+        &booted,
+        "] Worker 0 successfully booted on 127.0.0.1\n",
+        "] Transactions size: 512 B\n",
+        "] Transactions rate: 200 tx/s\n",
+        "] Start sending transactions\n",
+        "] Sending sample transaction 3\n",
+    ] {
+        assert!(log.contains(line), "no {line} in {log}");
+    }
+    assert!(
+        log.lines()
+            .all(|line| line.starts_with('[') && &line[24..26] == "Z "),
+        "{log}"
+    );
+    assert!(!log.contains("Error") && !log.contains("panic"), "{log}");
+}

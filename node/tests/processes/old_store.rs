@@ -1,0 +1,84 @@
+//! Stores that released versions wrote. Every later version must open each of them, whole.
+//!
+//! `stores/vN/` holds validator 0's store from a [`Cluster`] of four, and the blocks that it had
+//! output. Never change one. A new format adds a folder, written by running this test with
+//! `MRV_WRITE_STORE` set to that folder.
+
+use std::fs;
+use std::path::Path;
+use std::process::Command;
+
+use serde_json::{Value, json};
+
+use crate::cluster::{Cluster, Role, numbered};
+
+fn copy(from: &Path, to: &Path) {
+    assert!(
+        Command::new("cp")
+            .arg("-R")
+            .args([from, to])
+            .status()
+            .unwrap()
+            .success()
+    );
+}
+
+/// Leaves tables and a log, unfinished slices, and a batch that is accepted but not output.
+fn write_store(folder: &Path) {
+    let mut cluster = Cluster::running(4, json!({"max_header_delay": 100}));
+    for count in [4, 8] {
+        (0..4).for_each(|index| cluster.send(index, 0, &numbered(&format!("{index}-{count}"), 1)));
+        cluster.wait_for(0, "transactions", count);
+        cluster.kill(0, Role::Validator);
+        if count == 8 {
+            (1..4).for_each(|index| cluster.kill(index, Role::Validator));
+        }
+        cluster.start(0, Role::Validator);
+        cluster.wait_until_ready(0);
+    }
+    assert_eq!(cluster.post(0, "", b"pending").status, 200);
+    fs::create_dir(folder).unwrap();
+    fs::write(
+        folder.join("blocks.jsonl"),
+        cluster.get(0, "/v1/blocks?transactions=true").body,
+    )
+    .unwrap();
+    cluster.kill(0, Role::Validator);
+    copy(&cluster.path("store-0"), &folder.join("store"));
+}
+
+#[test]
+fn a_store_of_every_format_opens_whole_and_its_validator_goes_on() {
+    if let Some(folder) = std::env::var_os("MRV_WRITE_STORE") {
+        write_store(folder.as_ref());
+    }
+    for version in 1..=mrv_store::FORMAT_VERSION {
+        let kept = Path::new(env!("CARGO_MANIFEST_DIR")).join(format!("tests/stores/v{version}"));
+        let expected = fs::read_to_string(kept.join("blocks.jsonl")).unwrap();
+        let expected: Vec<Value> = expected
+            .lines()
+            .map(|line| serde_json::from_str(line).unwrap())
+            .collect();
+        let mut cluster = Cluster::new(4, 1, json!({}));
+        copy(&kept.join("store"), &cluster.path("store-0"));
+        cluster.start(0, Role::Validator);
+        cluster.wait_until_ready(0);
+        assert_eq!(cluster.blocks(0), expected);
+
+        // The others rebuild from that store alone, and commit on top of it.
+        let round = cluster.number(0, "round");
+        cluster.stop(0, Role::Validator);
+        for index in 1..4 {
+            let flags = vec![
+                "--from=store-0".to_owned(),
+                format!("--silent-through={}", round - 2),
+            ];
+            let (is_ok, text) =
+                cluster.execute([cluster.arguments("adopt", index), flags].concat());
+            assert!(is_ok, "{text}");
+        }
+        (0..4).for_each(|index| cluster.start(index, Role::Validator));
+        assert_eq!(cluster.agreed_output(&[0, 1, 2, 3], 9)[8..], ["pending"]);
+        assert!(cluster.blocks(3).starts_with(&expected));
+    }
+}

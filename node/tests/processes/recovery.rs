@@ -1,0 +1,235 @@
+//! Kills, stops, long absences and failed disks.
+
+use std::collections::BTreeSet;
+use std::io::Write;
+use std::process::Command;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::thread;
+use std::time::Duration;
+
+use rand::{RngExt, SeedableRng};
+use rand_chacha::ChaCha8Rng;
+use serde_json::{Value, json};
+
+use crate::cluster::{BINARY, Cluster, PATIENCE, Role, framed, numbered, sorted};
+use crate::http::{self, transactions_of};
+
+const SPLIT: [Role; 2] = [Role::Primary, Role::Worker(0)];
+
+/// Returns the transactions that got a 200.
+fn submit_until(is_done: &AtomicBool, api: &str) -> Vec<String> {
+    let deadline = std::time::Instant::now() + PATIENCE;
+    let numbers = (0..)
+        .take_while(|_| !is_done.load(Ordering::Relaxed) && std::time::Instant::now() < deadline);
+    let is_accepted = |transaction: &String| {
+        thread::sleep(Duration::from_millis(2));
+        http::request(api, "POST", "/v1/transactions", transaction.as_bytes())
+            .is_ok_and(|answer| answer.status == 200)
+    };
+    numbers
+        .map(|number| format!("{api}-{number}"))
+        .filter(is_accepted)
+        .collect()
+}
+
+#[test]
+fn repeated_kills_under_load_lose_nothing_repeat_nothing_and_move_no_block() {
+    let mut cluster = Cluster::new(4, 1, json!({"gc_depth": 8}));
+    let everything: Vec<_> = (0..4)
+        .flat_map(|index| SPLIT.map(|role| (index, role)))
+        .collect();
+    everything
+        .iter()
+        .for_each(|&(index, role)| cluster.start(index, role));
+    let (mut rng, is_done, apis) = (
+        ChaCha8Rng::seed_from_u64(4),
+        AtomicBool::new(false),
+        cluster.apis.clone(),
+    );
+    // One reader, which resumes from wherever it was at whichever validator is next.
+    let mut read: Vec<Value> = Vec::new();
+
+    let accepted: Vec<String> = thread::scope(|scope| {
+        let clients: Vec<_> = apis
+            .iter()
+            .map(|api| scope.spawn(|| submit_until(&is_done, api)))
+            .collect();
+        for turn in 0..16 {
+            let index = rng.random_range(0..4);
+            cluster.wait_for(index, "blocks", read.len() as u64 + 10);
+            read.extend(
+                cluster
+                    .get(
+                        index,
+                        &format!("/v1/blocks?from={}&transactions=true", read.len()),
+                    )
+                    .lines(),
+            );
+            let victims = match turn % 4 {
+                0 => vec![(index, Role::Worker(0))],
+                1 => vec![(index, Role::Primary)],
+                2 => everything
+                    .iter()
+                    .copied()
+                    .filter(|&(other, _)| other % 2 == index % 2)
+                    .collect(),
+                _ => everything.clone(),
+            };
+            thread::sleep(Duration::from_millis(rng.random_range(0..200)));
+            victims
+                .iter()
+                .for_each(|&(index, role)| cluster.kill(index, role));
+            victims
+                .iter()
+                .for_each(|&(index, role)| cluster.start(index, role));
+        }
+        is_done.store(true, Ordering::Relaxed);
+        clients
+            .into_iter()
+            .flat_map(|client| client.join().unwrap())
+            .collect()
+    });
+
+    assert!(accepted.len() > 20);
+    (0..4).for_each(|index| cluster.wait_until_ready(index));
+    cluster.wait_until("every accepted transaction is output", || {
+        let output: BTreeSet<_> = transactions_of(&cluster.blocks(0)).into_iter().collect();
+        accepted
+            .iter()
+            .all(|transaction| output.contains(transaction))
+    });
+    let output = cluster.agreed_output(&[0, 1, 2, 3], accepted.len());
+    assert_eq!(output.iter().collect::<BTreeSet<_>>().len(), output.len());
+    assert!(cluster.blocks(0).starts_with(&read));
+    (0..4).for_each(|index| assert!(!cluster.log(index).contains("second header")));
+}
+
+#[test]
+fn sigterm_stores_the_open_batch_and_the_store_opens_in_either_process_layout() {
+    let mut cluster = Cluster::running(1, json!({"max_batch_delay": 3_600_000}));
+    // A worker seals at once after a quiet spell, and only then starts to wait.
+    assert_eq!(cluster.post(0, "", b"first").status, 200);
+    // It has read the transactions once it has found the fault that follows them.
+    cluster
+        .client(0, 0)
+        .write_all(&[framed(&numbered("t", 10)), vec![0]].concat())
+        .unwrap();
+    cluster.wait_until("the worker reads", || {
+        cluster.log(0).contains("inside a frame")
+    });
+    cluster.stop(0, Role::Validator);
+    SPLIT.into_iter().for_each(|role| cluster.start(0, role));
+    assert_eq!(cluster.agreed_output(&[0], 11)[1..], numbered("t", 10));
+}
+
+#[test]
+fn a_validator_that_was_away_for_thousands_of_rounds_outputs_all_that_it_missed() {
+    let mut cluster = Cluster::running(4, json!({"max_header_delay": 1, "sync_batches": false}));
+    cluster.wait_for(2, "commits", 2);
+    cluster.kill(2, Role::Validator);
+    let (left_at, mut sent) = (cluster.number(0, "round"), Vec::new());
+    for step in 1..=20 {
+        cluster.send([0, 1, 3][step % 3], 0, &numbered(&step.to_string(), 50));
+        sent.extend(numbered(&step.to_string(), 50));
+        cluster.wait_for(0, "round", left_at + 100 * step as u64);
+    }
+    // One author of the missed batches is gone, and the committee needs the one that returns.
+    cluster.wait_for(0, "transactions", 1000);
+    cluster.kill(3, Role::Validator);
+    cluster.start(2, Role::Validator);
+    assert_eq!(
+        sorted(cluster.agreed_output(&[0, 1, 2], 1000)),
+        sorted(sent)
+    );
+}
+
+#[test]
+fn a_stranded_validator_says_so_and_rejoins_by_adopting_a_peers_history_as_does_one_with_a_lost_disk()
+ {
+    let mut cluster = Cluster::running(
+        4,
+        json!({"max_header_delay": 10, "gc_depth": 4, "retain_rounds": 100}),
+    );
+    cluster.wait_for(3, "commits", 2);
+    cluster.kill(3, Role::Validator);
+    cluster.wait_for(0, "round", cluster.number(0, "round") + 150);
+    cluster.start(3, Role::Validator);
+    cluster.wait_until("it says what to do", || {
+        cluster.log(3).contains("mrv-node adopt")
+    });
+    assert_eq!(cluster.post(3, "", b"while stranded").status, 200);
+
+    for has_lost_disk in [false, true] {
+        let round = cluster.number(0, "round");
+        [3, 0]
+            .into_iter()
+            .for_each(|index| cluster.stop(index, Role::Validator));
+        let mut adopt = [cluster.arguments("adopt", 3), vec!["--from=store-0".into()]].concat();
+        if has_lost_disk {
+            std::fs::remove_dir_all(cluster.path("store-3")).unwrap();
+            let (is_ok, text) = cluster.execute(&adopt);
+            assert!(!is_ok && text.contains("--silent-through"), "{text}");
+            adopt.push(format!("--silent-through={}", round + 30));
+        }
+        let (is_ok, text) = cluster.execute(&adopt);
+        assert!(is_ok, "{text}");
+        [3, 0]
+            .into_iter()
+            .for_each(|index| cluster.start(index, Role::Validator));
+        cluster.wait_until_ready(3);
+
+        let index = cluster.post(3, "?wait=ordered", b"back").json()["index"]
+            .as_u64()
+            .unwrap();
+        cluster.wait_for(1, "blocks", index + 1);
+        let block = |validator| {
+            cluster
+                .get(
+                    validator,
+                    &format!("/v1/blocks?from={index}&transactions=true"),
+                )
+                .lines()
+                .remove(0)
+        };
+        assert_eq!(block(3), block(1));
+        assert!(!has_lost_disk || block(1)["round"].as_u64().unwrap() > round + 30);
+    }
+    assert_eq!(cluster.number(1, "transactions"), 3);
+}
+
+#[test]
+fn a_failed_write_stops_the_node_with_its_cause_and_the_store_opens_again() {
+    for role in SPLIT {
+        let mut cluster = Cluster::new(4, 1, json!({"max_header_delay": 5}));
+        (1..4).for_each(|index| cluster.start(index, Role::Validator));
+        SPLIT
+            .into_iter()
+            .filter(|&other| other != role)
+            .for_each(|other| cluster.start(0, other));
+        // No file may grow beyond 100 blocks, as on a full disk.
+        let limited = [
+            "-c",
+            "trap '' XFSZ; ulimit -f 100; exec \"$@\"",
+            "sh",
+            BINARY,
+        ];
+        cluster.spawn(
+            0,
+            role,
+            Command::new("sh")
+                .args(limited)
+                .args(cluster.run_arguments(0, role)),
+        );
+        cluster.wait_until_ready(1);
+        cluster.send(1, 0, &["x".repeat(200_000)]);
+
+        assert_eq!(cluster.wait_for_exit(0, role).code(), Some(1));
+        let log = cluster.log(0);
+        assert!(
+            log.contains("cannot write to the store") && log.contains("File too large"),
+            "{log}"
+        );
+        cluster.start(0, role);
+        assert_eq!(cluster.agreed_output(&[1, 0], 1).len(), 1);
+    }
+}

@@ -1,0 +1,97 @@
+//! Copies another validator's history into a primary's store, for a validator whose peers have
+//! pruned what it needs. Its own votes and its last header stay.
+
+use std::path::Path;
+
+use bincode::{Decode, Encode};
+use mrv_config::{Round, ValidatorIndex};
+use mrv_primary::{Checkpoint, LastVote};
+use mrv_types::StorageError;
+
+use crate::Owner;
+use crate::database::Changes;
+use crate::identity::Folder;
+use crate::primary_store::{ROLE, prune};
+use crate::tables::{
+    ADOPTING, BLOCKS, CERTIFICATES, CHECKPOINT, COMMITS, Key, PROPOSAL, Table, VOTES, WINDOWS,
+};
+
+const COPY_STEP_BYTES: usize = 4 << 20;
+
+/// Returns the checkpoint from which `store` will resume. Neither store may be in use.
+///
+/// A store that has never voted may be standing in for a lost one, so it needs `silent_through`: a
+/// round above any in which the key can have signed.
+pub fn adopt(
+    store: &Path,
+    owner: &Owner,
+    validators: usize,
+    source: &Path,
+    silent_through: Option<Round>,
+) -> Result<Checkpoint, StorageError> {
+    let theirs = Folder::open_existing(source, ROLE, &owner.agreement)?;
+    if theirs.get(&ADOPTING, ())?.is_some() {
+        return Err(theirs.refusal("it is itself half adopted"));
+    }
+    let ours = Folder::open_or_create(store, ROLE, owner)?;
+    let mut checkpoint = theirs.get(&CHECKPOINT, ())?.unwrap_or_default();
+    let our_checkpoint = ours.get(&CHECKPOINT, ())?.unwrap_or_default();
+    if checkpoint.blocks <= our_checkpoint.blocks || checkpoint.commits <= our_checkpoint.commits {
+        let reason = format!(
+            "its {} blocks are not ahead of our {}",
+            checkpoint.blocks, our_checkpoint.blocks
+        );
+        return Err(theirs.refusal(reason));
+    }
+    let has_signed = ours.get(&PROPOSAL, ())?.is_some() || ours.all(&VOTES).next().is_some();
+    if !has_signed && silent_through.is_none() {
+        return Err(ours.refusal("it holds no votes, so the key could vote twice; give --silent-through (see docs/operations.md)"));
+    }
+
+    let mut changes = Changes::default();
+    changes.put(&ADOPTING, (), &());
+    for author in 0..validators as ValidatorIndex {
+        let round = silent_through.unwrap_or(0);
+        if ours.get(&VOTES, author)?.unwrap_or_default().round < round {
+            changes.put(
+                &VOTES,
+                author,
+                &LastVote {
+                    round,
+                    ..LastVote::default()
+                },
+            );
+        }
+    }
+    ours.write(changes, true)?;
+
+    copy(&CERTIFICATES, &theirs, &ours)?;
+    copy(&COMMITS, &theirs, &ours)?;
+    copy(&BLOCKS, &theirs, &ours)?;
+    copy(&WINDOWS, &theirs, &ours)?;
+
+    // Our workers fetch the batches of the adopted blocks once we run.
+    checkpoint.blocks_held = checkpoint.horizon.block;
+    let mut changes = Changes::default();
+    prune(&mut changes, checkpoint.horizon);
+    changes.put(&CHECKPOINT, (), &checkpoint);
+    changes.delete(&ADOPTING, ());
+    ours.write(changes, true)?;
+    Ok(checkpoint)
+}
+
+fn copy<K: Key, V: Encode + Decode<()>>(
+    table: &Table<K, V>,
+    from: &Folder,
+    to: &Folder,
+) -> Result<(), StorageError> {
+    let mut changes = Changes::default();
+    for entry in from.all(table) {
+        let (key, value) = entry?;
+        changes.put(table, key, &value);
+        if changes.bytes() >= COPY_STEP_BYTES {
+            to.write(std::mem::take(&mut changes), false)?;
+        }
+    }
+    to.write(changes, false)
+}

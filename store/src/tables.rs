@@ -1,0 +1,114 @@
+//! Every kind of record, with its key and its type. These are the store's format.
+//!
+//! A key is the table's byte and then big-endian numbers, so records sort as their numbers do.
+
+use std::marker::PhantomData;
+
+use bincode::{Decode, Encode};
+use mrv_config::{Round, ValidatorIndex, WorkerId};
+use mrv_crypto::{Digest, PublicKey};
+use mrv_primary::{Checkpoint, LastVote, Window};
+use mrv_types::{BatchRef, Block, Certificate, Commit, Header};
+
+pub(crate) const IDENTITY: Table<(), Identity> = Table::new(0);
+/// Present while another validator's history is being copied in.
+pub(crate) const ADOPTING: Table<(), ()> = Table::new(1);
+
+pub(crate) const CHECKPOINT: Table<(), Checkpoint> = Table::new(10);
+pub(crate) const PROPOSAL: Table<(), Header> = Table::new(11);
+pub(crate) const VOTES: Table<ValidatorIndex, LastVote> = Table::new(12);
+pub(crate) const WINDOWS: Table<(ValidatorIndex, WorkerId), Window> = Table::new(13);
+pub(crate) const CERTIFICATES: Table<(Round, ValidatorIndex), Certificate> = Table::new(14);
+pub(crate) const COMMITS: Table<u64, Commit> = Table::new(15);
+pub(crate) const BLOCKS: Table<u64, Block> = Table::new(16);
+
+pub(crate) const LEASE: Table<(), u64> = Table::new(20);
+/// By sequence number.
+pub(crate) const PENDING: Table<u64, (BatchRef, Round)> = Table::new(21);
+pub(crate) const LOCATIONS: Table<Digest, Location> = Table::new(22);
+pub(crate) const SEGMENTS: Table<u64, Retention> = Table::new(23);
+/// The batch at each segment and offset, for pruning.
+pub(crate) const CONTENTS: Table<(u64, u64), Digest> = Table::new(24);
+
+#[derive(Encode, Decode)]
+pub(crate) struct Identity {
+    pub key: PublicKey,
+    /// The folder's name: `primary` or `worker-N`.
+    pub role: String,
+    pub agreement: Vec<u8>,
+}
+
+#[derive(Clone, Copy, Encode, Decode)]
+pub(crate) struct Location {
+    pub batch: BatchRef,
+    pub segment: u64,
+    pub offset: u64,
+}
+
+/// The rounds for which a segment's batches are kept.
+#[derive(Clone, Copy, Encode, Decode)]
+pub(crate) struct Retention {
+    /// The highest round for which a batch was appended.
+    pub written: Round,
+    /// The segment goes when the horizon passes this.
+    pub kept: Round,
+}
+
+pub(crate) struct Table<K, V> {
+    pub id: u8,
+    types: PhantomData<(K, V)>,
+}
+
+impl<K: Key, V> Table<K, V> {
+    const fn new(id: u8) -> Self {
+        Self {
+            id,
+            types: PhantomData,
+        }
+    }
+
+    pub fn key(&self, key: &K) -> Vec<u8> {
+        let mut bytes = vec![self.id];
+        key.append_to(&mut bytes);
+        bytes
+    }
+}
+
+pub(crate) trait Key: Sized {
+    fn append_to(&self, bytes: &mut Vec<u8>);
+
+    fn take_from(bytes: &mut &[u8]) -> Option<Self>;
+}
+
+macro_rules! fixed_size_key {
+    ($name:ty, $to_bytes:expr, $from_bytes:expr) => {
+        impl Key for $name {
+            fn append_to(&self, bytes: &mut Vec<u8>) {
+                let to_bytes: fn(Self) -> _ = $to_bytes;
+                bytes.extend::<[u8; size_of::<Self>()]>(to_bytes(*self));
+            }
+
+            fn take_from(bytes: &mut &[u8]) -> Option<Self> {
+                let (own, rest) = bytes.split_first_chunk::<{ size_of::<Self>() }>()?;
+                *bytes = rest;
+                Some($from_bytes(*own))
+            }
+        }
+    };
+}
+
+fixed_size_key!((), |()| [], |_| ());
+fixed_size_key!(u32, u32::to_be_bytes, u32::from_be_bytes);
+fixed_size_key!(u64, u64::to_be_bytes, u64::from_be_bytes);
+fixed_size_key!(Digest, |digest| digest.0, Digest);
+
+impl<A: Key, B: Key> Key for (A, B) {
+    fn append_to(&self, bytes: &mut Vec<u8>) {
+        self.0.append_to(bytes);
+        self.1.append_to(bytes);
+    }
+
+    fn take_from(bytes: &mut &[u8]) -> Option<Self> {
+        Some((A::take_from(bytes)?, B::take_from(bytes)?))
+    }
+}

@@ -1,0 +1,142 @@
+//! The worker's store against the plain in-memory shelf, and with damaged files.
+
+use std::fs;
+use std::path::Path;
+
+use mrv_config::{Agreement, Authority, Committee, Parameters};
+use mrv_crypto::KeyPair;
+use mrv_store::{Owner, WorkerStore};
+use mrv_types::{Batch, BatchBuilder, BatchId, BatchRef};
+use mrv_worker::{MemoryShelf, Shelf, Write};
+
+fn open(folder: &Path) -> WorkerStore {
+    let key = KeyPair::from_seed([1; 32]).public();
+    let committee = Committee::new(vec![
+        Authority::on_host(key, 1, "127.0.0.1", 1, &mut (1..)).unwrap(),
+    ])
+    .unwrap();
+    let owner = Owner {
+        key,
+        agreement: Agreement::new(&committee, &Parameters::default()),
+    };
+    WorkerStore::open(folder, 0, &owner, false).unwrap()
+}
+
+fn batch(sequence: u64) -> Batch {
+    let mut builder = BatchBuilder::with_capacity(0);
+    builder.push(&[sequence as u8; 100]);
+    builder.seal(BatchId {
+        author: 0,
+        worker: 0,
+        sequence,
+    })
+}
+
+fn stored_bytes(folder: &Path) -> u64 {
+    fs::read_dir(folder.join("worker-0/batches"))
+        .unwrap()
+        .map(|file| file.unwrap().metadata().unwrap().len())
+        .sum()
+}
+
+#[test]
+fn pruning_keeps_all_that_it_must_and_the_disk_stays_flat() {
+    const KEPT_ROUNDS: u64 = 50;
+    let folder = tempfile::tempdir().unwrap();
+    let (mut store, mut model) = (open(folder.path()), MemoryShelf::default());
+    for round in 0..2000_u64 {
+        // Batch 0 is needed for ever, and must not keep its neighbours.
+        let mut writes = vec![Write::Batch {
+            batch: batch(round),
+            round,
+        }];
+        if round > 0 {
+            writes.extend([0, round - round.min(20)].map(|old| Write::Extend {
+                batch: *batch(old).reference(),
+                round,
+            }));
+        }
+        writes.dedup();
+        writes.push(Write::Prune(round.saturating_sub(KEPT_ROUNDS)));
+        store.apply(writes.clone(), false).unwrap();
+        writes.into_iter().for_each(|write| model.apply(write));
+        if round % 333 == 0 {
+            drop(store);
+            store = open(folder.path());
+        }
+        for old in [0, round - round.min(70), round - round.min(50), round].map(batch) {
+            assert!(model.holds(old.reference()).unwrap());
+            assert_eq!(
+                store.batch(old.reference()).unwrap(),
+                Some(old),
+                "round {round}"
+            );
+        }
+        assert!(
+            stored_bytes(folder.path()) < 7 * KEPT_ROUNDS * batch(0).reference().frame_bytes(),
+            "round {round}"
+        );
+    }
+    assert!(!store.holds(batch(1500).reference()).unwrap());
+}
+
+#[test]
+fn a_batch_is_held_only_under_its_exact_reference() {
+    let folder = tempfile::tempdir().unwrap();
+    let mut store = open(folder.path());
+    store
+        .apply(
+            [Write::Batch {
+                batch: batch(1),
+                round: 1,
+            }],
+            false,
+        )
+        .unwrap();
+    let reference = *batch(1).reference();
+    assert!(store.holds(&reference).unwrap());
+    assert!(
+        !store
+            .holds(&BatchRef {
+                transactions: 2,
+                ..reference
+            })
+            .unwrap()
+    );
+    assert!(
+        !store
+            .holds(&BatchRef {
+                id: BatchId {
+                    author: 1,
+                    ..reference.id
+                },
+                ..reference
+            })
+            .unwrap()
+    );
+}
+
+#[test]
+fn torn_and_damaged_batches_count_as_missing_and_can_be_stored_again() {
+    let folder = tempfile::tempdir().unwrap();
+    let writes = || {
+        (0..3).map(|sequence| Write::Batch {
+            batch: batch(sequence),
+            round: 1,
+        })
+    };
+    open(folder.path()).apply(writes(), false).unwrap();
+    let segment = folder.path().join("worker-0/batches/0000000000");
+    let mut bytes = fs::read(&segment).unwrap();
+    bytes[50] ^= 1;
+    bytes.pop();
+    fs::write(segment, bytes).unwrap();
+
+    let held = |store: &WorkerStore| {
+        [0, 1, 2].map(|sequence| store.holds(batch(sequence).reference()).unwrap())
+    };
+    let mut store = open(folder.path());
+    assert_eq!(held(&store), [false, true, false]);
+    store.apply(writes(), false).unwrap();
+    assert_eq!(held(&store), [true; 3]);
+}
