@@ -18,6 +18,8 @@ enum Command {
     Local(crate::local::Args),
     /// Measure a committee on other Linux hosts, over SSH
     Remote(crate::remote::Args),
+    /// Run a committee in virtual time, in five regions
+    Simulate(crate::simulate::Args),
     /// Manage a testbed on AWS, for `remote --aws`
     #[command(subcommand)]
     Aws(crate::aws::Command),
@@ -31,6 +33,7 @@ pub fn main() -> ExitCode {
     let outcome = match Command::parse() {
         Command::Local(args) => args.execute(),
         Command::Remote(args) => args.execute(),
+        Command::Simulate(args) => args.execute(),
         Command::Aws(command) => crate::aws::execute(command),
         Command::Agent => crate::agent::serve(),
     };

@@ -22,6 +22,7 @@ mod options;
 mod record;
 mod regions;
 pub mod remote;
+pub mod simulate;
 mod summary;
 pub mod sweep;
 mod tally;
