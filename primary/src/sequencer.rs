@@ -11,6 +11,8 @@ use mrv_types::{BatchId, Block, Commit, Header, Membership, Slot, StorageError, 
 use crate::{Checkpoint, Effects, Event, Window, Write};
 
 const MAX_UNPREVIEWED: usize = 4096;
+/// A preview costs the square of the slice whatever it adds, so large committees go in groups.
+const PREVIEWS_PER_ROUND: usize = 6;
 
 /// The engine's settings under these parameters.
 pub fn engine_options(parameters: &Parameters) -> Options {
@@ -64,6 +66,7 @@ pub(crate) struct Sequencer {
     engine: Option<Engine>,
     /// Certified vertices that the engine has not been shown yet.
     unpreviewed: Vec<Vertex>,
+    preview_group: usize,
     open: VecDeque<OpenSlice>,
     blocks: u64,
     transactions: u64,
@@ -98,6 +101,7 @@ impl Sequencer {
         Ok(Self {
             engine,
             unpreviewed: Vec::new(),
+            preview_group: (membership.stakes.len() / PREVIEWS_PER_ROUND).max(1),
             open: VecDeque::new(),
             blocks: checkpoint.blocks,
             transactions: checkpoint.transactions,
@@ -144,6 +148,7 @@ impl Sequencer {
         headers: &[Header],
         out: &mut Effects,
     ) -> Result<(), StorageError> {
+        self.preview(1)?;
         self.open.push_back(OpenSlice {
             index: commit.index,
             gc_round: commit.gc_round,
@@ -168,17 +173,11 @@ impl Sequencer {
     /// Returns the blocks output in this turn.
     pub fn end_turn(&mut self, out: &mut Effects) -> Result<Vec<Block>, StorageError> {
         // With nothing to release, previews can wait for the next commit and go in together.
-        let is_useful = !self.open.is_empty() || self.unpreviewed.len() > MAX_UNPREVIEWED;
-        if let Some(engine) = self
-            .engine
-            .as_mut()
-            .filter(|_| is_useful && !self.unpreviewed.is_empty())
-        {
-            let released = engine
-                .preview(&std::mem::take(&mut self.unpreviewed))
-                .map_err(refused)?;
-            self.release_all(released)?;
-        }
+        self.preview(if self.open.is_empty() {
+            MAX_UNPREVIEWED
+        } else {
+            self.preview_group
+        })?;
         for (author, worker) in std::mem::take(&mut self.changed_windows) {
             let window = Box::new(self.windows[&(author, worker)].clone());
             out.writes.push(Write::Window {
@@ -188,6 +187,19 @@ impl Sequencer {
             });
         }
         Ok(std::mem::take(&mut self.output))
+    }
+
+    /// Shows the engine the new certificates, if there are at least `fewest`.
+    fn preview(&mut self, fewest: usize) -> Result<(), StorageError> {
+        let Some(engine) = self
+            .engine
+            .as_mut()
+            .filter(|_| self.unpreviewed.len() >= fewest)
+        else {
+            return Ok(());
+        };
+        let released = engine.preview(&std::mem::take(&mut self.unpreviewed));
+        self.release_all(released.map_err(refused)?)
     }
 
     fn release_all(&mut self, released: Vec<Released>) -> Result<(), StorageError> {
