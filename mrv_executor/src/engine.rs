@@ -74,6 +74,10 @@ pub struct Engine {
     dag: Dag,
     /// Oldest first. A slice leaves once the frontier is a window past it, at the latest.
     unsealed: Vec<Unsealed>,
+    /// The lowest round of any unsealed slice, and the lowest of their highest rounds. A long
+    /// fixed window keeps many slices unsealed, and these spare visiting each on every commit.
+    lowest_bottom: u64,
+    lowest_top: u64,
     /// The orders of the sealed slices that have not gone out.
     held: VecDeque<(u64, Vec<VertexId>)>,
     first_slice: u64,
@@ -93,6 +97,8 @@ impl Engine {
             ledger: Ledger::default(),
             dag: Dag::default(),
             unsealed: Vec::new(),
+            lowest_bottom: u64::MAX,
+            lowest_top: u64::MAX,
             held: VecDeque::new(),
             first_slice: 0,
             next_slice: 0,
@@ -164,6 +170,8 @@ impl Engine {
         self.dag.commit(&commit, &self.ledger, &self.params);
 
         let slice = Slice::new(&commit, self.prefix(), self.explained.contains(&index));
+        self.lowest_bottom = self.lowest_bottom.min(slice.lowest_round());
+        self.lowest_top = self.lowest_top.min(slice.highest_round());
         self.unsealed.push(Unsealed {
             slice,
             placement: Placement::new(commit.len()),
@@ -252,13 +260,13 @@ impl Engine {
 
     fn lowest_needed_round(&self) -> u64 {
         let recent = self.ledger.frontier().saturating_sub(PREVIEW_ROUNDS_BELOW);
-        self.unsealed
-            .iter()
-            .map(|entry| entry.slice.lowest_round())
-            .fold(recent, u64::min)
+        recent.min(self.lowest_bottom)
     }
 
     fn advance_slices(&mut self, changed_from: u64) -> Vec<SealedSlice> {
+        if !self.params.may_decide(self.lowest_top, self.frontier()) {
+            return Vec::new();
+        }
         let (mut unsealed, mut held) = (
             std::mem::take(&mut self.unsealed),
             std::mem::take(&mut self.held),
@@ -289,6 +297,14 @@ impl Engine {
             }
             false
         });
+        let lowest = |round: fn(&Slice) -> u64| {
+            unsealed
+                .iter()
+                .map(|entry| round(&entry.slice))
+                .fold(u64::MAX, u64::min)
+        };
+        (self.lowest_bottom, self.lowest_top) =
+            (lowest(Slice::lowest_round), lowest(Slice::highest_round));
         (self.unsealed, self.held) = (unsealed, held);
         sealed
     }

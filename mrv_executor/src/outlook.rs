@@ -301,8 +301,9 @@ impl<'a> Outlook<'a> {
                 (stop.latest, stop.must_mature) = (round, true);
                 break;
             }
-            // Nothing is known of this round, so the rounds above it would only repeat it.
-            if stop.may_mature && self.prefix.dag.round(round).is_none() {
+            // Above a round without viewers, or one of which nothing is known, all rounds are alike.
+            let is_unseen = sight.count == 0 && sight.may.is_empty();
+            if is_unseen || stop.may_mature && self.prefix.dag.round(round).is_none() {
                 break;
             }
         }

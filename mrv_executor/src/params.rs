@@ -110,6 +110,11 @@ impl Params {
             .is_some_and(|age| age >= self.window)
     }
 
+    /// Whether the rule takes decisions yet for a slice whose highest round is `top`.
+    pub fn may_decide(&self, top: u64, frontier: u64) -> bool {
+        self.rule == Rule::StoppingTime || self.window_has_passed(top, frontier)
+    }
+
     pub fn window_end(&self, round: u64) -> u64 {
         round.saturating_add(self.window)
     }

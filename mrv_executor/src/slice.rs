@@ -5,6 +5,7 @@
 
 use serde::{Deserialize, Serialize};
 
+use crate::VertexId;
 use crate::bits::Bits;
 use crate::dag::Dag;
 use crate::explain::Record;
@@ -12,7 +13,6 @@ use crate::graph::Graph;
 use crate::ledger::Checked;
 use crate::params::Params;
 use crate::visibility::Viewers;
-use crate::{Rule, VertexId};
 
 /// A slice's pairs by outcome. Each pair is in one count, except that `edge` includes `enforced`.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -119,9 +119,9 @@ impl Slice {
 
     /// Takes the decisions due after a commit whose lowest round is `changed_from`.
     pub fn advance(&mut self, prefix: Prefix<'_>, changed_from: u64) {
-        let params = prefix.params;
-        if params.rule == Rule::FixedWindow
-            && !params.window_has_passed(self.highest_round(), prefix.frontier)
+        if !prefix
+            .params
+            .may_decide(self.highest_round(), prefix.frontier)
         {
             return;
         }

@@ -3,6 +3,7 @@
 mod cases;
 #[cfg(feature = "cli")]
 mod command;
+mod early_release;
 mod properties;
 mod reference;
 mod refusals;

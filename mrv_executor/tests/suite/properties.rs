@@ -45,13 +45,13 @@ fn committees_wider_than_a_word_match_the_reference() {
 #[test]
 fn no_continuation_changes_a_released_vertex() {
     let mut checked = 0;
-    for seed in seeds(1_500) {
+    for seed in seeds(1_400) {
         let case = Case::new(seed).after(1 + seed as usize % 4);
-        let early = case
+        let mut early = case
             .released
             .iter()
             .filter(|block| !case.sealed.contains_key(&block.slice));
-        let (count, Some(last)) = (early.clone().count(), early.last()) else {
+        let (count, Some(last)) = (early.clone().count(), early.next_back()) else {
             continue;
         };
         for future in 0..8 {

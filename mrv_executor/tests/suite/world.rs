@@ -70,6 +70,14 @@ impl World {
         self.slot_delays.clear();
     }
 
+    /// Takes over a recorded commit that leaves out no parent.
+    pub fn adopt(&mut self, commit: &[Vertex]) {
+        for vertex in commit {
+            self.closed.insert(vertex.id());
+            self.frontier = self.frontier.max(vertex.round);
+        }
+    }
+
     pub fn commit(&mut self) -> Vec<Vertex> {
         let mut stack = self.roots();
         let mut commit = Vec::new();

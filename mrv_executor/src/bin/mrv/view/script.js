@@ -58,7 +58,7 @@ const layers = { links: svg("g", {}), edges: svg("g", {}) };
 let selected;
 
 function clickable(block, shape, label) {
-  shape.setAttribute("fill", block.slice.colour);
+  shape.style.setProperty("--slice", block.slice.colour);
   const group = svg("g", { class: "block", "data-block": block.name }, shape, label);
   group.append(svg("title", {}, `Block ${block.name}, slice ${block.slice.index}`));
   group.addEventListener("click", () => select(block));
