@@ -86,7 +86,7 @@ impl Custody {
             .for_each(|batch| holdings.forget(batch));
         self.unconfirmed
             .extend(missing.iter().map(|&batch| (batch, (block.index, round))));
-        out.keep(round, missing);
+        out.collect(round, missing);
     }
 
     /// Takes up the stored blocks, below `stored_blocks`, for which there was no room before.
@@ -112,7 +112,7 @@ impl Custody {
     pub fn repeat_due(&mut self, round: Round, now: Instant, out: &mut Effects) {
         if self.unconfirmed.is_empty() || now >= self.repeat_at {
             self.repeat_at = now + REPEAT_INTERVAL;
-            out.keep(round, self.unconfirmed.keys().copied());
+            out.collect(round, self.unconfirmed.keys().copied());
         }
     }
 

@@ -67,19 +67,27 @@ impl Effects {
 
     /// Asks each batch's worker to fetch it if need be, and to keep it for `round`.
     pub(crate) fn keep(&mut self, round: Round, batches: impl IntoIterator<Item = BatchRef>) {
+        self.ask_workers(batches, |batches| ToWorker::Keep { round, batches });
+    }
+
+    /// The same for batches in the output.
+    pub(crate) fn collect(&mut self, round: Round, batches: impl IntoIterator<Item = BatchRef>) {
+        self.ask_workers(batches, |batches| ToWorker::Collect { round, batches });
+    }
+
+    fn ask_workers(
+        &mut self,
+        batches: impl IntoIterator<Item = BatchRef>,
+        request: impl Fn(Vec<BatchRef>) -> ToWorker,
+    ) {
         let mut by_worker = BTreeMap::<WorkerId, Vec<BatchRef>>::new();
         for batch in batches {
             by_worker.entry(batch.id.worker).or_default().push(batch);
         }
         for (worker, batches) in by_worker {
             for part in batches.chunks(MAX_BATCHES_PER_MESSAGE) {
-                self.actions.push(Action::ToWorker(
-                    worker,
-                    ToWorker::Keep {
-                        round,
-                        batches: part.to_vec(),
-                    },
-                ));
+                self.actions
+                    .push(Action::ToWorker(worker, request(part.to_vec())));
             }
         }
     }

@@ -21,6 +21,8 @@ struct Want {
     holders: ValidatorSet,
     asked: ValidatorSet,
     attempts: u32,
+    /// Each want goes round the peers by itself, so that no pattern of others makes it skip one.
+    last_in_rotation: Option<ValidatorIndex>,
 }
 
 #[derive(Default)]
@@ -28,7 +30,6 @@ pub(crate) struct Wants {
     slots: BTreeMap<Slot, Want>,
     /// No want is due before this.
     deadline: Option<Instant>,
-    last_asked: ValidatorIndex,
 }
 
 impl Wants {
@@ -89,11 +90,6 @@ impl Wants {
         if self.deadline.is_none_or(|deadline| deadline > now) {
             return;
         }
-        let others: Vec<_> = context
-            .connected
-            .rotation(self.last_asked)
-            .take(context.parameters.sync_retry_nodes)
-            .collect();
         let mut requests = BTreeMap::<ValidatorIndex, BTreeMap<Round, ValidatorSet>>::new();
         for (slot, want) in self.slots.iter_mut().filter(|(_, want)| want.due <= now) {
             let holder = ((want.holders - want.asked) & context.connected)
@@ -101,11 +97,18 @@ impl Wants {
                 .next();
             // Holders alone would not do: faulty ones could each take a turn, and then stay silent.
             let rotating = if holder.is_none() || want.attempts > 0 {
-                &others[..]
+                context.parameters.sync_retry_nodes
             } else {
-                &[]
+                0
             };
-            for &peer in holder.iter().chain(rotating) {
+            let others = context
+                .connected
+                .rotation(want.last_in_rotation.unwrap_or(slot.creator))
+                .take(rotating);
+            for peer in holder
+                .into_iter()
+                .chain(others.inspect(|&peer| want.last_in_rotation = Some(peer)))
+            {
                 want.asked.insert(peer);
                 requests
                     .entry(peer)
@@ -114,7 +117,6 @@ impl Wants {
                     .or_default()
                     .insert(slot.creator);
             }
-            self.last_asked = rotating.last().copied().unwrap_or(self.last_asked);
             want.due = now + context.retry_delay(want.attempts);
             want.attempts = want.attempts.saturating_add(1);
         }

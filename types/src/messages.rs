@@ -107,4 +107,9 @@ pub enum ToWorker {
     Released { sequence: u64 },
     /// The DAG has reached `round`, and batches kept for rounds below `horizon` may go.
     Progress { round: Round, horizon: Round },
+    /// As `Keep`, for batches in the output. Unlike those that a header names, they surely exist.
+    Collect {
+        round: Round,
+        batches: Vec<BatchRef>,
+    },
 }

@@ -1,6 +1,7 @@
 //! Fetches the batches that our primary needs and we lack.
 //!
-//! Every bound is per author, so a faulty one that names batches nobody has delays only its own.
+//! Every bound is per author, so a faulty one that names batches nobody has delays only its own
+//! headers. Its batches in the output have bounds of their own, since our readers wait for those.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -23,21 +24,36 @@ struct Want {
     since: Instant,
     renewed_at: Instant,
     attempts: u32,
+    /// Each want goes round the peers by itself, so that no pattern of others makes it skip one.
+    last_asked: ValidatorIndex,
     /// Until then the last request counts as open.
     retry_at: Instant,
 }
 
 #[derive(Default)]
+struct Wants(BTreeMap<BatchRef, Want>);
+
+/// The highest sequence number that an author has pushed on this connection, and when it last pushed.
+type LastPush = Option<(u64, Instant)>;
+
+#[derive(Default)]
 struct Author {
-    wants: BTreeMap<BatchRef, Want>,
-    /// The highest sequence number that it has pushed on this connection, and when it last pushed.
-    last_push: Option<(u64, Instant)>,
+    proposed: Wants,
+    output: Wants,
+    last_push: LastPush,
+}
+
+impl Author {
+    fn size(&self) -> usize {
+        self.proposed.0.len() + self.output.0.len()
+    }
 }
 
 pub(crate) struct Fetcher {
     authors: BTreeMap<ValidatorIndex, Author>,
     connected: ValidatorSet,
-    last_asked: ValidatorIndex,
+    /// Where the latest want began its round of the peers.
+    last_start: ValidatorIndex,
     retry_delay_ms: u64,
     retry_nodes: usize,
     deadline: Option<Instant>,
@@ -48,7 +64,7 @@ impl Fetcher {
         Self {
             authors: BTreeMap::new(),
             connected: ValidatorSet::default(),
-            last_asked: me,
+            last_start: me,
             retry_delay_ms: parameters.sync_retry_delay,
             retry_nodes: parameters.sync_retry_nodes,
             deadline: None,
@@ -64,17 +80,30 @@ impl Fetcher {
     }
 
     pub fn size(&self) -> usize {
-        self.authors.values().map(|author| author.wants.len()).sum()
+        self.authors.values().map(Author::size).sum()
     }
 
-    pub fn want(&mut self, batch: BatchRef, round: Round, now: Instant) {
-        let wants = &mut self.authors.entry(batch.id.author).or_default().wants;
-        let want = wants.entry(batch).or_insert(Want {
-            round,
-            since: now,
-            renewed_at: now,
-            attempts: 0,
-            retry_at: now,
+    pub fn want(&mut self, batch: BatchRef, round: Round, is_output: bool, now: Instant) {
+        let author = self.authors.entry(batch.id.author).or_default();
+        let Wants(wants) = if is_output {
+            &mut author.output
+        } else {
+            &mut author.proposed
+        };
+        let want = wants.entry(batch).or_insert_with(|| {
+            self.last_start = self
+                .connected
+                .rotation(self.last_start)
+                .next()
+                .unwrap_or(self.last_start);
+            Want {
+                round,
+                since: now,
+                renewed_at: now,
+                attempts: 0,
+                last_asked: self.last_start,
+                retry_at: now,
+            }
         });
         (want.round, want.renewed_at) = (want.round.max(round), now);
         if wants.len() > MAX_WANTS
@@ -87,13 +116,15 @@ impl Fetcher {
 
     /// Returns the round for which the batch was wanted, if it was.
     pub fn on_arrived(&mut self, batch: &BatchRef, now: Instant) -> Option<Round> {
-        let want = self
-            .authors
-            .get_mut(&batch.id.author)?
-            .wants
-            .remove(batch)?;
+        let Author {
+            proposed, output, ..
+        } = self.authors.get_mut(&batch.id.author)?;
+        let wants = [proposed, output]
+            .into_iter()
+            .filter_map(|wants| wants.0.remove(batch));
+        let round = wants.map(|want| want.round).max()?;
         self.deadline = Some(now);
-        Some(want.round)
+        Some(round)
     }
 
     pub fn on_pushed(&mut self, id: BatchId, now: Instant) {
@@ -105,7 +136,7 @@ impl Fetcher {
                 .max(id.sequence),
             now,
         ));
-        if !author.wants.is_empty() {
+        if author.size() > 0 {
             self.deadline = Some(now);
         }
     }
@@ -126,31 +157,30 @@ impl Fetcher {
             return;
         }
         let mut requests = BTreeMap::<ValidatorIndex, Vec<BatchRef>>::new();
-        for (&index, author) in self
-            .authors
-            .iter_mut()
-            .filter(|(_, author)| !author.wants.is_empty())
-        {
-            let others: Vec<_> = self
-                .connected
-                .rotation(self.last_asked)
-                .take(self.retry_nodes)
-                .collect();
-            let (due, mut next) = author.take_due(now);
+        let lists = self.authors.iter_mut().flat_map(|(&index, author)| {
+            // A proposer has its batch. Many have one in the output, and its author may be faulty.
+            let holder = Some(index).filter(|&index| self.connected.contains(index));
+            [
+                (&mut author.proposed, holder, author.last_push),
+                (&mut author.output, None, author.last_push),
+            ]
+        });
+        for (wants, holder, last_push) in lists {
+            let (due, mut next) = wants.take_due(last_push, now);
             for batch in due {
-                let Some(want) = author.wants.get_mut(&batch) else {
+                let Some(want) = wants.0.get_mut(&batch) else {
                     continue;
                 };
-                let peers = match want.attempts {
-                    0 if self.connected.contains(index) => &[index],
-                    0 => &others[..others.len().min(1)],
-                    _ => &others[..],
+                let (holder, others) = match want.attempts {
+                    0 => (holder, usize::from(holder.is_none())),
+                    _ => (None, self.retry_nodes),
                 };
-                peers
-                    .iter()
-                    .for_each(|&peer| requests.entry(peer).or_default().push(batch));
-                if peers != [index] || want.attempts > 0 {
-                    self.last_asked = peers.last().copied().unwrap_or(self.last_asked);
+                for peer in holder
+                    .into_iter()
+                    .chain(self.connected.rotation(want.last_asked).take(others))
+                {
+                    requests.entry(peer).or_default().push(batch);
+                    want.last_asked = peer;
                 }
                 let timeout_ms =
                     (FIRST_TIMEOUT_MS << want.attempts.min(16)).min(self.retry_delay_ms);
@@ -170,14 +200,13 @@ impl Fetcher {
     }
 }
 
-impl Author {
+impl Wants {
     /// The batches to request now, and when to look again for the sake of the others.
-    fn take_due(&mut self, now: Instant) -> (Vec<BatchRef>, Option<Instant>) {
-        self.wants
-            .retain(|_, want| want.renewed_at + LIFETIME > now);
+    fn take_due(&mut self, last_push: LastPush, now: Instant) -> (Vec<BatchRef>, Option<Instant>) {
+        self.0.retain(|_, want| want.renewed_at + LIFETIME > now);
         let (mut due, mut next, mut requested_bytes) = (Vec::new(), None, 0);
-        for (batch, want) in &self.wants {
-            let due_at = match self.last_push {
+        for (batch, want) in &self.0 {
+            let due_at = match last_push {
                 Some((highest, at)) if want.attempts == 0 && highest < batch.id.sequence => {
                     (at + PUSH_SILENCE).min(want.since + MAX_PUSH_WAIT)
                 }
@@ -205,4 +234,56 @@ impl Author {
 
 fn earliest(deadline: Option<Instant>, other: Instant) -> Option<Instant> {
     Some(deadline.map_or(other, |deadline| deadline.min(other)))
+}
+
+#[cfg(test)]
+mod tests {
+    use mrv_crypto::Digest;
+
+    use super::*;
+
+    const FAULTY: ValidatorIndex = 1;
+
+    fn batch(sequence: u64, bytes: u32) -> BatchRef {
+        let id = BatchId {
+            author: FAULTY,
+            worker: 0,
+            sequence,
+        };
+        BatchRef {
+            id,
+            transactions: 1,
+            bytes,
+            digest: Digest::default(),
+        }
+    }
+
+    #[test]
+    fn invented_batches_do_not_keep_any_peer_from_being_asked_for_one_in_the_output() {
+        let parameters = Parameters {
+            sync_retry_nodes: 1,
+            sync_retry_delay: 500,
+            ..Parameters::default()
+        };
+        let (mut fetcher, real) = (Fetcher::new(0, &parameters), batch(0, 1000));
+        (1..7).for_each(|peer| fetcher.on_link_changed(peer, true, Instant(0)));
+        fetcher.want(real, 1, true, Instant(0));
+        let mut sends = Vec::new();
+        for step in 0..6 {
+            let now = Instant(step * 500_000);
+            (1..=1024).for_each(|place| {
+                fetcher.want(batch(step * 1024 + place, u32::MAX), 1, false, now)
+            });
+            fetcher.request_due(now, &mut sends);
+        }
+        sends.retain(|(_, request)| matches!(request, WorkerMessage::Fetch(batches) if batches.contains(&real)));
+        assert_eq!(
+            sends
+                .iter()
+                .map(|&(peer, _)| peer)
+                .collect::<ValidatorSet>(),
+            (1..7).collect()
+        );
+        assert_eq!(fetcher.size(), MAX_WANTS + 1);
+    }
 }

@@ -52,10 +52,17 @@ pub struct Worker {
 #[derive(Default)]
 struct Turn {
     sealed: Vec<Batch>,
-    /// Each with the round for which to keep it, and its body if it came in this turn.
-    to_keep: BTreeMap<BatchRef, (Round, Option<Batch>)>,
+    to_keep: BTreeMap<BatchRef, Keeping>,
     requests: Vec<(ValidatorIndex, BatchRef)>,
     may_prune: bool,
+}
+
+#[derive(Default)]
+struct Keeping {
+    round: Round,
+    /// If it came in this turn.
+    body: Option<Batch>,
+    is_output: bool,
 }
 
 impl Worker {
@@ -169,9 +176,16 @@ impl Worker {
 
     pub fn on_primary(&mut self, message: ToWorker, out: &mut Effects) {
         match message {
-            ToWorker::Keep { round, batches } => batches
-                .into_iter()
-                .for_each(|batch| self.keep(batch, round, None)),
+            ToWorker::Keep { round, batches } => {
+                for batch in batches {
+                    self.keep(batch, round);
+                }
+            }
+            ToWorker::Collect { round, batches } => {
+                for batch in batches {
+                    self.keep(batch, round).is_output = true;
+                }
+            }
             ToWorker::Released { sequence } => {
                 if self.outbox.release(sequence) {
                     out.writes.push(Write::Released { sequence });
@@ -223,13 +237,21 @@ impl Worker {
                     .map(|(peer, message)| Action::Send(peer, message)),
             );
         }
-        for (batch, (round, body)) in turn.to_keep {
+        for (
+            batch,
+            Keeping {
+                round,
+                body,
+                is_output,
+            },
+        ) in turn.to_keep
+        {
             let is_held = shelf.holds(&batch)?;
             match body {
                 _ if is_held => out.writes.push(Write::Extend { batch, round }),
                 Some(batch) => out.writes.push(Write::Batch { batch, round }),
                 None => {
-                    self.fetcher.want(batch, round, now);
+                    self.fetcher.want(batch, round, is_output, now);
                     continue;
                 }
             }
@@ -305,18 +327,16 @@ impl Worker {
         }
         // Anything else is a second answer to a request, or an attempt to speak for the author.
         if is_from_author || wanted_for.is_some() {
-            self.keep(
-                reference,
-                self.round.max(wanted_for.unwrap_or(0)),
-                Some(batch),
-            );
+            self.keep(reference, self.round.max(wanted_for.unwrap_or(0)))
+                .body = Some(batch);
         }
         Ok(())
     }
 
-    fn keep(&mut self, batch: BatchRef, round: Round, body: Option<Batch>) {
-        let kept = self.turn.to_keep.entry(batch).or_default();
-        *kept = (kept.0.max(round), body.or(kept.1.take()));
+    fn keep(&mut self, batch: BatchRef, round: Round) -> &mut Keeping {
+        let keeping = self.turn.to_keep.entry(batch).or_default();
+        keeping.round = keeping.round.max(round);
+        keeping
     }
 
     fn on_stored_by(&mut self, validator: ValidatorIndex, sequence: u64, out: &mut Effects) {
