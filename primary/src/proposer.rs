@@ -133,6 +133,14 @@ impl Proposer {
         // A certificate has a quorum of parents, so the round below the highest has a quorum.
         let parent_round = match dag.highest_round() {
             highest if highest < self.last_round => return self.rest(),
+            // The others wait for a leader's header, so it must not skip its round.
+            highest
+                if highest > self.last_round
+                    && highest.is_multiple_of(2)
+                    && committer.awaited_leader(highest) == Some(context.me) =>
+            {
+                highest - 1
+            }
             highest if highest == 0 || membership.is_quorum(dag.creators(highest)) => highest,
             highest => highest - 1,
         };
