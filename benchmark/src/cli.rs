@@ -20,6 +20,8 @@ enum Command {
     Remote(crate::remote::Args),
     /// Run a committee in virtual time, in five regions
     Simulate(crate::simulate::Args),
+    /// Check safety and progress in seeded simulations with faults
+    Chaos(crate::chaos::Args),
     /// Manage a testbed on AWS, for `remote --aws`
     #[command(subcommand)]
     Aws(crate::aws::Command),
@@ -34,6 +36,7 @@ pub fn main() -> ExitCode {
         Command::Local(args) => args.execute(),
         Command::Remote(args) => args.execute(),
         Command::Simulate(args) => args.execute(),
+        Command::Chaos(args) => args.execute(),
         Command::Aws(command) => crate::aws::execute(command),
         Command::Agent => crate::agent::serve(),
     };

@@ -14,6 +14,7 @@ macro_rules! note {
 
 mod agent;
 mod aws;
+mod chaos;
 pub mod cli;
 mod coordinator;
 mod interrupt;

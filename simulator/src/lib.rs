@@ -13,6 +13,7 @@
 
 mod agenda;
 mod behaviour;
+pub mod chaos;
 mod disk;
 mod host;
 mod meter;

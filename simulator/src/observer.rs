@@ -13,7 +13,8 @@ pub trait Observer {
     /// A message has crossed the network. It is not yet verified.
     fn on_arrival(&mut self, from: Process, to: Process, message: &Message, now: Instant) {}
 
-    /// A primary's turn ends: its writes are done, and its actions start.
+    /// A primary's turn ends: its writes are done, and its actions start. A turn that a crash ends
+    /// after its writes has no actions.
     fn on_primary_turn(
         &mut self,
         validator: ValidatorIndex,
@@ -36,7 +37,7 @@ pub trait Observer {
     fn on_source(&mut self, process: Process, effects: &SourceEffects, now: Instant) {}
 
     /// `to` has refused a message, and closes the connection.
-    fn on_invalid(&mut self, from: Process, to: Process, cause: Invalid) {}
+    fn on_invalid(&mut self, from: Process, to: Process, cause: Invalid, now: Instant) {}
 
     fn on_crash(&mut self, process: Process) {}
 }
@@ -76,9 +77,9 @@ impl<A: Observer, B: Observer> Observer for (A, B) {
         self.1.on_source(process, effects, now);
     }
 
-    fn on_invalid(&mut self, from: Process, to: Process, cause: Invalid) {
-        self.0.on_invalid(from, to, cause);
-        self.1.on_invalid(from, to, cause);
+    fn on_invalid(&mut self, from: Process, to: Process, cause: Invalid, now: Instant) {
+        self.0.on_invalid(from, to, cause, now);
+        self.1.on_invalid(from, to, cause, now);
     }
 
     fn on_crash(&mut self, process: Process) {

@@ -125,8 +125,17 @@ impl<O: Observer> Simulation<O> {
             None => {
                 let primary = &mut validator.primary;
                 let writes = std::mem::take(&mut primary.effects).writes;
-                primary.machine = None;
-                primary.disk.crash(has_written.then_some(writes), surviving);
+                let effects = mrv_primary::Effects {
+                    writes,
+                    ..Default::default()
+                };
+                if let Some(machine) = primary.machine.take().filter(|_| has_written) {
+                    self.observer
+                        .on_primary_turn(process.validator, &machine, &effects, self.now);
+                }
+                primary
+                    .disk
+                    .crash(has_written.then_some(effects.writes), surviving);
             }
             Some(id) => {
                 let worker = &mut validator.workers[id as usize];
@@ -139,7 +148,7 @@ impl<O: Observer> Simulation<O> {
     }
 
     pub(super) fn refuse(&mut self, from: Process, to: Process, cause: Invalid) {
-        self.observer.on_invalid(from, to, cause);
+        self.observer.on_invalid(from, to, cause, self.now);
         self.disconnect(to, from, Duration::ZERO);
     }
 

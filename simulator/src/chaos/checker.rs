@@ -1,0 +1,348 @@
+//! The checks that must hold at every moment.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use mrv_config::{Ordering, Round, ValidatorIndex};
+use mrv_crypto::Digest;
+use mrv_executor::Engine;
+use mrv_primary::{Action, Effects, Event, Primary, Write, engine_options, engine_vertices};
+use mrv_types::{
+    BatchId, BatchRef, Block, Commit, Header, Instant, Invalid, MAX_FETCH_ROUNDS, PrimaryMessage,
+    Slot, ValidatorSet,
+};
+use mrv_worker::Worker;
+
+use super::{Check, Violation};
+use crate::{Message, Observer, Process, Scenario};
+
+/// Asking for a primary's status is slow beside most turns.
+const TURNS_PER_STATUS: u64 = 64;
+
+/// Merges what the honest validators write and send into one history, which must stay consistent.
+pub struct Checker {
+    honest: ValidatorSet,
+    validators: usize,
+    verdict: Result<(), Violation>,
+    turns: u64,
+    certified: BTreeMap<Slot, Header>,
+    commits: Vec<Commit>,
+    blocks: Vec<Block>,
+    output_slots: BTreeSet<Slot>,
+    /// The index of each validator's next block. After a crash it may be lower.
+    next_blocks: Vec<(u64, bool)>,
+    /// A vote names only a digest.
+    offered: BTreeMap<Digest, Slot>,
+    signed: BTreeMap<(ValidatorIndex, Slot), Digest>,
+    accepted: BTreeMap<BatchId, BatchRef>,
+    /// With the index of its block.
+    output_batches: BTreeMap<BatchId, (BatchRef, u64)>,
+}
+
+impl Checker {
+    pub(super) fn new(scenario: &Scenario, honest: ValidatorSet) -> Self {
+        Self {
+            honest,
+            validators: scenario.stakes.len(),
+            verdict: Ok(()),
+            turns: 0,
+            certified: BTreeMap::new(),
+            commits: Vec::new(),
+            blocks: Vec::new(),
+            output_slots: BTreeSet::new(),
+            next_blocks: vec![(0, false); scenario.stakes.len()],
+            offered: BTreeMap::new(),
+            signed: BTreeMap::new(),
+            accepted: BTreeMap::new(),
+            output_batches: BTreeMap::new(),
+        }
+    }
+
+    /// The first violation so far.
+    pub fn verdict(&self) -> Result<(), Violation> {
+        self.verdict.clone()
+    }
+
+    pub fn commits(&self) -> &[Commit] {
+        &self.commits
+    }
+
+    pub fn blocks(&self) -> &[Block] {
+        &self.blocks
+    }
+
+    pub(super) fn honest(&self) -> ValidatorSet {
+        self.honest
+    }
+
+    pub(super) fn highest_round(&self) -> Round {
+        self.certified
+            .keys()
+            .next_back()
+            .map_or(0, |slot| slot.round)
+    }
+
+    pub(super) fn accepted_batches(&self) -> u64 {
+        self.accepted.len() as u64
+    }
+
+    /// Each accepted batch, with the index of the block that holds it.
+    pub(super) fn fates(&self) -> impl Iterator<Item = (BatchId, Option<u64>)> {
+        self.accepted.iter().map(|(&id, batch)| {
+            let output = self
+                .output_batches
+                .get(&id)
+                .filter(|(output, _)| output == batch);
+            (id, output.map(|&(_, block)| block))
+        })
+    }
+
+    /// Validators help their engines with previews and promises, and restart them. This one gets
+    /// none of that, so it may be slower but must not differ.
+    pub(super) fn check_order(&self, scenario: &Scenario) -> Result<(), Violation> {
+        let refused = |cause| Violation {
+            check: Check::Order,
+            detail: format!("a fresh engine refuses the commits: {cause}"),
+        };
+        let mut engine = Engine::new(
+            scenario.stakes.as_slice(),
+            engine_options(&scenario.parameters),
+        )
+        .map_err(refused)?;
+        let mut order = Vec::new();
+        for commit in &self.commits {
+            if scenario.parameters.ordering == Ordering::Mrv {
+                let released = engine
+                    .commit(&engine_vertices(commit))
+                    .map_err(refused)?
+                    .released;
+                order.extend(released.iter().map(|next| Slot {
+                    round: next.vertex.round,
+                    creator: next.vertex.creator,
+                }));
+            } else {
+                order.extend(commit.vertices.iter().map(|vertex| vertex.slot));
+            }
+        }
+        for (index, &slot) in order.iter().enumerate() {
+            let found = self.blocks.get(index).map(|block| block.slot);
+            Check::Order.require(
+                found == Some(slot),
+                format_args!("block {index} is {found:?}, and should be {slot:?}"),
+            )?;
+        }
+        Ok(())
+    }
+
+    fn judge(&mut self, outcome: Result<(), Violation>, process: Process, now: Instant) {
+        if let (Ok(()), Err(Violation { check, detail })) = (&self.verdict, outcome) {
+            let detail = format!("{detail} ({process}, at {:.3} s)", now.0 as f64 / 1e6);
+            self.verdict = Err(Violation { check, detail });
+        }
+    }
+
+    fn check_turn(
+        &mut self,
+        me: ValidatorIndex,
+        primary: &Primary,
+        effects: &Effects,
+    ) -> Result<(), Violation> {
+        for write in &effects.writes {
+            match write {
+                Write::Certificate(certificate) => {
+                    let (slot, header) = (certificate.slot(), &certificate.header);
+                    let first = self.certified.entry(slot).or_insert_with(|| header.clone());
+                    Check::Agreement.require(
+                        first.digest() == header.digest(),
+                        format_args!("{slot:?} has two certificates"),
+                    )?;
+                }
+                Write::Commit(commit) => {
+                    if commit.index == self.commits.len() as u64 {
+                        self.commits.push(commit.clone());
+                    }
+                    let is_same = self.commits.get(commit.index as usize) == Some(commit);
+                    Check::Agreement
+                        .require(is_same, format_args!("commit {} differs", commit.index))?;
+                }
+                Write::Block(block) => self.on_block(me, block)?,
+                _ => {}
+            }
+        }
+        for action in &effects.actions {
+            match action {
+                Action::Send(_, message) | Action::Broadcast(message) => {
+                    self.on_sent(me, message)?
+                }
+                Action::Report(Event::Output(block)) => self.check_same(block)?,
+                _ => {}
+            }
+        }
+        self.turns += 1;
+        if self.turns.is_multiple_of(TURNS_PER_STATUS) {
+            self.check_bounds(primary)
+        } else {
+            Ok(())
+        }
+    }
+
+    fn on_sent(&mut self, me: ValidatorIndex, message: &PrimaryMessage) -> Result<(), Violation> {
+        let (slot, digest) = match message {
+            PrimaryMessage::Header(header) => (Some(header.slot()), header.digest()),
+            PrimaryMessage::Vote(vote) => (self.offered.get(&vote.header).copied(), vote.header),
+            _ => return Ok(()),
+        };
+        let is_first =
+            slot.is_some_and(|slot| *self.signed.entry((me, slot)).or_insert(digest) == digest);
+        Check::SignsOnce.require(
+            is_first,
+            format_args!("it signed a second header for {slot:?}"),
+        )
+    }
+
+    fn on_block(&mut self, me: ValidatorIndex, block: &Block) -> Result<(), Violation> {
+        let index = block.index;
+        let (next, has_crashed) =
+            std::mem::replace(&mut self.next_blocks[me as usize], (index + 1, false));
+        Check::Agreement.require(
+            index == next || (has_crashed && index < next),
+            format_args!("block {index} came in place of {next}"),
+        )?;
+        if index == self.blocks.len() as u64 {
+            self.append(block)?;
+        }
+        self.check_same(block)
+    }
+
+    fn check_same(&self, block: &Block) -> Result<(), Violation> {
+        let first = self.blocks.get(block.index as usize);
+        Check::Agreement.require(
+            first == Some(block),
+            format_args!(
+                "block {} is {:?} here and {:?} elsewhere",
+                block.index,
+                block.slot,
+                first.map(|first| first.slot)
+            ),
+        )
+    }
+
+    fn append(&mut self, block: &Block) -> Result<(), Violation> {
+        let slot = block.slot;
+        let (Some(header), Some(commit)) = (
+            self.certified.get(&slot),
+            self.commits.get(block.slice as usize),
+        ) else {
+            return Check::Agreement.require(
+                false,
+                format_args!("{slot:?} is output without a certificate or a commit"),
+            );
+        };
+        Check::Ancestry.require(
+            self.output_slots.insert(slot),
+            format_args!("{slot:?} is output twice"),
+        )?;
+        let collected = Slot {
+            round: commit.gc_round,
+            creator: ValidatorIndex::MAX,
+        };
+        Check::Ancestry.require(
+            slot > collected,
+            format_args!("{slot:?} is output after its round was collected"),
+        )?;
+        for creator in header.parents().iter() {
+            let parent = Slot {
+                round: slot.round - 1,
+                creator,
+            };
+            let is_out = parent <= collected || self.output_slots.contains(&parent);
+            Check::Ancestry.require(
+                is_out,
+                format_args!("{slot:?} is output before its parent {parent:?}"),
+            )?;
+        }
+        for batch in &block.batches {
+            let is_new = self
+                .output_batches
+                .insert(batch.id, (*batch, block.index))
+                .is_none();
+            Check::ExactlyOnce.require(is_new, format_args!("{:?} is output twice", batch.id))?;
+        }
+        self.blocks.push(block.clone());
+        Ok(())
+    }
+
+    /// Faults may keep the DAG from committing, so it has no fixed bound. What waits outside it has.
+    fn check_bounds(&self, primary: &Primary) -> Result<(), Violation> {
+        let (status, gc_round) = (primary.status(), primary.dag().gc_round());
+        let rounds = (status.round - gc_round) as usize + MAX_FETCH_ROUNDS + 1;
+        for (name, size) in status.queues {
+            let most = match name {
+                "orphans" | "wanted_certificates" => rounds * self.validators,
+                "unfetched_batches" => 2 * mrv_types::MAX_HEADER_BATCHES,
+                "granted_batches" => self.validators * mrv_types::MAX_BATCHES_PER_MESSAGE,
+                _ => continue,
+            };
+            Check::Bounded.require(
+                size <= most,
+                format_args!("{name} holds {size} entries, over {most}"),
+            )?;
+        }
+        Ok(())
+    }
+}
+
+impl Observer for Checker {
+    fn on_arrival(&mut self, _: Process, _: Process, message: &Message, _: Instant) {
+        if let Message::Primary(PrimaryMessage::Header(header)) = message {
+            self.offered.insert(header.digest(), header.slot());
+        }
+    }
+
+    fn on_primary_turn(
+        &mut self,
+        me: ValidatorIndex,
+        primary: &Primary,
+        effects: &Effects,
+        now: Instant,
+    ) {
+        if self.honest.contains(me) {
+            let outcome = self.check_turn(me, primary, effects);
+            self.judge(outcome, Process::primary(me), now);
+        }
+    }
+
+    fn on_worker_turn(
+        &mut self,
+        process: Process,
+        _: &Worker,
+        effects: &mrv_worker::Effects,
+        now: Instant,
+    ) {
+        for action in &effects.actions {
+            if let mrv_worker::Action::Accepted(batch) = action
+                && self.honest.contains(process.validator)
+            {
+                let id = batch.reference().id;
+                let is_new = self.accepted.insert(id, *batch.reference()).is_none();
+                self.judge(
+                    Check::ExactlyOnce.require(is_new, format_args!("{id:?} names two batches")),
+                    process,
+                    now,
+                );
+            }
+        }
+    }
+
+    fn on_invalid(&mut self, from: Process, _: Process, cause: Invalid, now: Instant) {
+        let is_faulty = !self.honest.contains(from.validator);
+        self.judge(
+            Check::Health.require(is_faulty, format_args!("it sent {cause}")),
+            from,
+            now,
+        );
+    }
+
+    fn on_crash(&mut self, process: Process) {
+        self.next_blocks[process.validator as usize].1 |= process.worker.is_none();
+    }
+}

@@ -1,0 +1,140 @@
+//! The checks that must come to hold once the faults have healed and the load has ended.
+
+use mrv_config::{Round, ValidatorIndex};
+use mrv_primary::Status;
+use mrv_types::ValidatorSet;
+use mrv_worker::Shelf;
+
+use super::{Check, Checker, Violation};
+use crate::{Observer, Simulation};
+
+/// How far the DAG may be above the last commit, and the store below what it must keep.
+const SPARE_ROUNDS: u64 = 16;
+
+/// Returns the stranded validators if all others have settled.
+pub(super) fn check<O: Observer>(
+    simulation: &Simulation<O>,
+    checker: &Checker,
+    healed_round: Round,
+) -> Result<ValidatorSet, Violation> {
+    let mut statuses = Vec::new();
+    for validator in checker.honest().iter() {
+        let status = simulation
+            .primary(validator)
+            .map(|primary| primary.status());
+        Check::Progress.require(
+            status.is_some(),
+            format_args!("validator {validator} is down"),
+        )?;
+        statuses.extend(status.map(|status| (validator, status)));
+    }
+    let oldest_kept = statuses
+        .iter()
+        .map(|(_, status)| status.checkpoint.horizon.round)
+        .max()
+        .unwrap_or(0);
+    let mut stranded = ValidatorSet::default();
+    for (validator, status) in statuses.iter().filter(|(_, status)| status.is_stranded) {
+        let is_true = oldest_kept
+            > status
+                .round
+                .saturating_sub(simulation.scenario().parameters.gc_depth + SPARE_ROUNDS);
+        Check::Progress.require(
+            is_true,
+            format_args!("validator {validator} takes itself for stranded, and is not"),
+        )?;
+        stranded.insert(*validator);
+    }
+    let stakes = &simulation.scenario().stakes;
+    if (checker.honest() - stranded).stake(stakes) < stakes.quorum() {
+        return Ok(stranded);
+    }
+    statuses.retain(|(validator, _)| !stranded.contains(*validator));
+    for (validator, status) in &statuses {
+        let mut output = checker
+            .blocks()
+            .iter()
+            .take(status.checkpoint.blocks as usize);
+        let last_round = output.next_back().map_or(0, |block| block.slot.round);
+        Check::Progress.require(
+            last_round > healed_round,
+            format_args!(
+                "validator {validator} has output nothing above round {healed_round}: {status:?}"
+            ),
+        )?;
+    }
+    let mut blocks = 0;
+    for (id, block) in checker
+        .fates()
+        .filter(|(id, _)| !stranded.contains(id.author))
+    {
+        Check::ExactlyOnce.require(
+            block.is_some(),
+            format_args!("{id:?} was accepted and never output"),
+        )?;
+        blocks = blocks.max(block.map_or(0, |index| index + 1));
+    }
+    for (validator, status) in &statuses {
+        Check::Progress.require(
+            status.checkpoint.blocks >= blocks,
+            format_args!("validator {validator} lacks block {blocks}"),
+        )?;
+        check_sizes(simulation, *validator, status)?;
+    }
+    for (validator, status) in &statuses {
+        let kept = checker
+            .blocks()
+            .iter()
+            .take(blocks as usize)
+            .skip(status.checkpoint.horizon.block as usize);
+        for batch in kept.flat_map(|block| &block.batches) {
+            let is_held = simulation
+                .shelf(*validator, batch.id.worker)
+                .holds(batch)
+                .unwrap_or(false);
+            Check::Availability.require(
+                is_held,
+                format_args!("validator {validator} lacks {:?}", batch.id),
+            )?;
+        }
+    }
+    Ok(stranded)
+}
+
+/// Nothing may be left that grows with history, or with what the faults did.
+fn check_sizes<O: Observer>(
+    simulation: &Simulation<O>,
+    validator: ValidatorIndex,
+    status: &Status,
+) -> Result<(), Violation> {
+    let scenario = simulation.scenario();
+    let (parameters, validators) = (&scenario.parameters, scenario.stakes.len() as u64);
+    let slots = |rounds: u64| (rounds + SPARE_ROUNDS) * validators;
+    let mut sizes = status.queues.clone();
+    for id in 0..scenario.workers {
+        let worker = simulation.worker(validator, id);
+        Check::Progress.require(
+            worker.is_some(),
+            format_args!("a worker of validator {validator} is down"),
+        )?;
+        sizes.extend(worker.iter().flat_map(|worker| worker.queues()));
+    }
+    sizes.push(("the store", simulation.archive(validator).records()));
+    let stored_rounds =
+        parameters.retain_rounds * 9 / 8 + parameters.gc_depth + parameters.window();
+    for (name, size) in sizes {
+        let most = match name {
+            "own_batches" | "pending_batches" | "unconfirmed_bytes" => 0,
+            "dag" | "orphans" | "wanted_certificates" => slots(parameters.gc_depth),
+            "unordered_blocks" => slots(parameters.window() + parameters.gc_depth),
+            // A certificate and a block for each slot, and fewer commits than either.
+            "the store" => 3 * slots(stored_rounds),
+            _ => continue,
+        };
+        Check::Bounded.require(
+            size as u64 <= most,
+            format_args!("{name} of validator {validator} holds {size} entries, over {most}"),
+        )?;
+    }
+    Ok(())
+}

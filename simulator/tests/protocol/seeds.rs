@@ -1,0 +1,45 @@
+//! The quick set of chaos runs. `mrv-bench chaos` runs as many as you like.
+
+use mrv_simulator::chaos::{Misbehaviour, Plan};
+
+const QUICK_SEEDS: u64 = 120;
+
+fn passes(seeds: impl Iterator<Item = u64>) {
+    for seed in seeds {
+        if let Err(violation) = Plan::from_seed(seed).run() {
+            panic!("{violation}\nreplay: mrv-bench chaos --seeds {seed}");
+        }
+    }
+}
+
+#[test]
+fn the_even_quick_seeds_pass() {
+    passes((0..QUICK_SEEDS).step_by(2));
+}
+
+#[test]
+fn the_odd_quick_seeds_pass() {
+    passes((1..QUICK_SEEDS).step_by(2));
+}
+
+#[test]
+fn the_quick_seeds_hold_every_misbehaviour_fault_and_rule() {
+    let plans: String = (0..QUICK_SEEDS)
+        .map(|seed| Plan::from_seed(seed).to_string())
+        .collect();
+    let others = "Crash Freeze Disconnect Stall Delay Tusk Bullshark StoppingTime FixedWindow Creator Shuffled";
+    let misbehaviours = Misbehaviour::ALL.map(|misbehaviour| format!("{misbehaviour:?})"));
+    for name in others
+        .split(' ')
+        .chain(misbehaviours.iter().map(String::as_str))
+    {
+        assert!(plans.contains(name), "{name}");
+    }
+}
+
+#[test]
+fn a_seed_gives_the_same_run_twice() {
+    for seed in 0..8 {
+        assert_eq!(Plan::from_seed(seed).run(), Plan::from_seed(seed).run());
+    }
+}
