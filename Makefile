@@ -6,7 +6,7 @@ BIN := $(CARGO_TARGET_DIR)/release
 # features and flags from touching the main build.
 SIDE := CARGO_TARGET_DIR="$(CARGO_TARGET_DIR)/side" CARGO_PROFILE_DEV_DEBUG=0 CARGO_INCREMENTAL=0
 
-.PHONY: help build demo test test-remote test-dist lint dist aws
+.PHONY: help build demo test test-remote test-dist fuzz lint dist aws
 .NOTPARALLEL:
 
 help:
@@ -14,6 +14,7 @@ help:
 	@echo "make test         run all tests, apart from the two kinds below"
 	@echo "make test-remote  test remote runs over sshd, and the AWS commands against a mock"
 	@echo "make test-dist    test the tarball of make dist, outside the checkout"
+	@echo "make fuzz         run each fuzz target for a minute"
 	@echo "make lint         check formatting, clippy and shellcheck"
 	@echo "make build        build mrv-node, mrv-bench and mrv in target/release"
 	@echo "make aws          the same, with the AWS commands in mrv-bench"
@@ -21,24 +22,30 @@ help:
 
 build:
 	@scripts/install-packages.sh build
-	cargo build --release --locked --workspace
+	cargo build --release --locked --workspace --features mrv-node/benchmark
 
 demo: build
 	"$(BIN)/mrv-bench" local --nodes 4 --rate 20000 --duration 20
 
 test: build
-	cargo test --release --locked --workspace --no-fail-fast
+	cargo test --release --locked --workspace --features mrv-node/benchmark --no-fail-fast
 
 test-remote: build
 	@scripts/install-packages.sh remote
 	scripts/test-ssh.sh "$(BIN)"
 	$(SIDE) scripts/test-aws.sh
 
+fuzz:
+	@scripts/install-packages.sh build
+	scripts/fuzz.sh
+
 # Told of a prebuilt RocksDB, its crate compiles none, and clippy links nothing.
 lint:
 	@scripts/install-packages.sh build lint
 	cargo fmt --all --check
+	cargo fmt --manifest-path fuzz/Cargo.toml --check
 	$(SIDE) ROCKSDB_LIB_DIR=/usr/lib cargo clippy --locked --workspace --all-targets --all-features -- -D warnings
+	$(SIDE) cargo clippy --locked --manifest-path fuzz/Cargo.toml -- -D warnings
 	shellcheck .ci/run scripts/*.sh benchmark/src/aws/ec2/boot.sh
 
 aws: build
