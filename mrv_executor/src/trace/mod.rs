@@ -228,6 +228,7 @@ fn parse<T: DeserializeOwned>(line: &[u8]) -> Result<T, Cause> {
             Err(tracked) if error.is_data() && tracked.path().iter().len() > 0 => {
                 format!("{}: ", tracked.path())
             }
+            _ if error.is_syntax() => "invalid JSON: ".into(),
             _ => String::new(),
         };
         Cause::Json(format!("{field}{problem} (column {})", error.column()))

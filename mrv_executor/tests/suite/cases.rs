@@ -57,8 +57,31 @@ impl Case {
     pub fn new(seed: u64) -> Self {
         match seed % 5 {
             0 => Self::tangled(seed),
+            1 => Self::validator(seed),
             _ => Self::of_sizes(seed, &[1, 2, 3, 4, 4, 4, 4, 5, 5, 6, 7, 7, 8, 10]),
         }
+    }
+
+    /// Tusk with garbage collection near the window, where the promises and previews do most.
+    pub fn validator(seed: u64) -> Self {
+        let random = &mut ChaCha8Rng::seed_from_u64(seed);
+        let window = random.random_range(1..=4);
+        let laws = Laws {
+            stakes: vec![1; pick(random, &[4, 4, 5, 6, 7])],
+            quorum_parents: true,
+            gc_depth: Some(pick(random, &[window - 1, window, window + 1, 50])),
+            rising_leaders: true,
+        };
+        let options = Options {
+            rule: pick(
+                random,
+                &[Rule::StoppingTime, Rule::StoppingTime, Rule::FixedWindow],
+            ),
+            window: Some(window),
+            f: None,
+            tie_break: TieBreak::Shuffled,
+        };
+        Self::build(seed, laws, options, weather, random)
     }
 
     fn tangled(seed: u64) -> Self {

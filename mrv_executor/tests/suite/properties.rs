@@ -34,6 +34,13 @@ fn the_engine_matches_the_reference_in_every_kind_of_outcome() {
 }
 
 #[test]
+fn promises_and_previews_keep_the_order_at_the_edge_of_garbage_collection() {
+    for seed in seeds(3_000) {
+        Case::validator(seed).after(8).assert_matches_reference();
+    }
+}
+
+#[test]
 fn committees_wider_than_a_word_match_the_reference() {
     for seed in seeds(6) {
         Case::of_sizes(seed, &[[64, 65, 130][seed as usize % 3]])

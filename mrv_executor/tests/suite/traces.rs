@@ -95,6 +95,10 @@ fn a_broken_line_is_named_with_its_cause() {
             third(r#"{"vertices":[{"round":"1"}]}"#),
             "line 3: vertices[0].round: invalid type",
         ),
+        (
+            third(r#"{"vertices":NaN}"#),
+            "line 3: invalid JSON: expected value (column 13)",
+        ),
         (third("[]"), "line 3: expected one JSON object"),
     ] {
         for bytes in encodings(&text) {
