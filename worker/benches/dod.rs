@@ -3,8 +3,6 @@
 //! One pipeline is timed at 100,000 transactions a second of 512 bytes, in rounds of 200 ms. Its
 //! peers' orders come from a second one, and every peer's graph is a copy of its own.
 
-use std::time::{Duration, Instant as Clock};
-
 use mrv_config::Parameters;
 use mrv_types::{BatchBuilder, BatchId, Instant};
 use mrv_worker::dod::{Effects, Limits, MemoryLedger, Pipeline, Setup};
@@ -15,6 +13,15 @@ const PER_ROUND: u64 = 20_000;
 const ROUNDS_IN_FLIGHT: usize = 15;
 /// Peers get the same transactions in one of this many orders.
 const VIEWS: u64 = 5;
+
+/// Unlike the clock, this leaves out other programs. It needs Linux.
+fn thread_cpu_ns() -> u64 {
+    // The kernel updates the count when the thread yields.
+    std::thread::yield_now();
+    let counts = std::fs::read_to_string("/proc/thread-self/schedstat").unwrap_or_default();
+    let on_cpu = counts.split(' ').next().and_then(|ns| ns.parse().ok());
+    on_cpu.expect("a thread's processor time in /proc")
+}
 
 fn pipeline(me: u32, validators: u32, peers: impl Iterator<Item = u32>) -> Pipeline {
     let setup = Setup {
@@ -45,11 +52,11 @@ fn measure(validators: u32) -> [f64; 5] {
     let mut timed = pipeline(0, validators, 1..validators);
     let mut views: Vec<_> = (0..VIEWS).map(|_| pipeline(1, 2, 0..1)).collect();
     let mut in_flight = std::collections::VecDeque::new();
-    let mut samples: [Vec<Duration>; 5] = Default::default();
+    let mut samples: [Vec<u64>; 5] = Default::default();
     let mut time = |stage: usize, work: &mut dyn FnMut()| {
-        let start = Clock::now();
+        let start = thread_cpu_ns();
         work();
-        samples[stage].push(start.elapsed());
+        samples[stage].push(thread_cpu_ns() - start);
     };
     for round in 0..ROUNDS {
         let (now, out) = (Instant(round * 200_000), &mut Effects::default());
@@ -109,7 +116,7 @@ fn measure(validators: u32) -> [f64; 5] {
     assert!(timed.counts().output >= (ROUNDS - ROUNDS_IN_FLIGHT as u64 - 1) * PER_ROUND);
     samples.map(|mut times| {
         times.sort_unstable();
-        times[times.len() / 2].as_nanos() as f64 / PER_ROUND as f64
+        times[times.len() / 2] as f64 / PER_ROUND as f64
     })
 }
 

@@ -57,6 +57,7 @@ pub(super) struct Builder {
     ranked: Vec<u8>,
     solver: Solver,
     body: Vec<u8>,
+    pub graphed: u64,
     pub missing_pairs: u64,
 }
 
@@ -336,6 +337,7 @@ impl Builder {
                     *row
                 }));
             }
+            self.graphed += order.len() as u64;
             self.missing_pairs += missing.len() as u64;
         }
     }

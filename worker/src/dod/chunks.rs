@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 
 use bincode::{Decode, Encode};
+use mrv_types::LENGTH_PREFIX_BYTES;
 
 use super::table::Held;
 use super::{Effects, Place, Write, wire};
@@ -34,7 +35,7 @@ pub(super) struct Chunks {
     pub held: usize,
     open: Vec<u8>,
     open_count: u32,
-    /// What the last full chunk took, so that the next need not grow.
+    /// What the last chunk took, so that the next need not grow.
     usual_bytes: usize,
 }
 
@@ -66,7 +67,8 @@ impl Chunks {
         }
         let place = Place {
             chunk: self.outstanding.next,
-            offset: self.open.len() as u32,
+            offset: (self.open.len() + LENGTH_PREFIX_BYTES) as u32,
+            length: transaction.len() as u32,
         };
         let held = Held {
             place,
@@ -102,12 +104,8 @@ impl Chunks {
         if self.open.is_empty() {
             return;
         }
-        let mut body = std::mem::take(&mut self.open);
+        let body = std::mem::take(&mut self.open);
         self.usual_bytes = body.len() + body.len() / 8;
-        // Caches count a chunk by its length, so it must not hold much more memory than that.
-        if body.capacity() / 2 > body.len() {
-            body.shrink_to_fit();
-        }
         out.writes.push(Write::Chunk {
             number: self.outstanding.next,
             body: body.into(),

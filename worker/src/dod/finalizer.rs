@@ -36,6 +36,7 @@ struct Question {
 pub(super) struct State {
     pub next_block: u64,
     pub commit: u64,
+    pub transactions: u64,
     /// The first blocks of the older and the newer half of the memory.
     pub remembered_from: [u64; 2],
     /// Each author's latest graph that was not dropped, and what its next one can answer.
@@ -56,6 +57,7 @@ pub(super) struct Finalizer {
     /// Scratch: the waiting lane and position, and the position in the graph's lane.
     met: Vec<(u64, u8, u8)>,
     fresh: Vec<TxId>,
+    pub committed: u64,
     pub expired_pairs: u64,
 }
 
@@ -76,6 +78,7 @@ impl Finalizer {
             blocked,
             met: Vec::new(),
             fresh: Vec::new(),
+            committed: 0,
             expired_pairs: 0,
         }
     }
@@ -142,6 +145,7 @@ impl Finalizer {
         for lane in graph.lanes() {
             self.admit(&lane, output);
             self.consult(&lane, pairs_before, &mut questions);
+            self.committed += lane.ids.len() as u64;
             pairs_before += lane.missing.len();
         }
         self.state
@@ -150,7 +154,7 @@ impl Finalizer {
         true
     }
 
-    /// Outputs the lanes that need wait no longer.
+    /// Outputs the lanes that need wait no longer. `output` is that of the whole block.
     pub fn end_block(&mut self, output: &mut Vec<TxId>) {
         let commit = self.state.commit;
         self.state.next_block += 1;
@@ -169,6 +173,7 @@ impl Finalizer {
             }
             false
         });
+        self.state.transactions += output.len() as u64;
     }
 
     /// Outputs or queues the transactions that no earlier lane held.

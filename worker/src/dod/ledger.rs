@@ -3,19 +3,21 @@
 //! A transaction is stored once, in a chunk, as it arrives. The output only points into chunks.
 
 use std::collections::BTreeMap;
+use std::ops::Range;
 
 use bincode::{Decode, Encode};
 use bytes::Bytes;
 use mrv_config::ValidatorIndex;
-use mrv_types::{Batch, StorageError, Transactions};
+use mrv_types::{Batch, LENGTH_PREFIX_BYTES, StorageError};
 
 use super::TxId;
 
-/// Where a transaction's length prefix is. Places ascend in the order of arrival.
+/// Where a transaction is. Places ascend in the order of arrival.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Encode, Decode)]
 pub struct Place {
     pub chunk: u64,
     pub offset: u32,
+    pub length: u32,
 }
 
 /// The final transactions of a block that has any.
@@ -54,7 +56,8 @@ pub struct Effects {
 /// Reads back the writes of earlier turns.
 pub trait Ledger {
     fn checkpoint(&self) -> Result<Option<Vec<u8>>, StorageError>;
-    fn chunk(&self, number: u64) -> Result<Option<Bytes>, StorageError>;
+    /// What the chunk has of these bytes.
+    fn chunk(&self, number: u64, bytes: Range<u32>) -> Result<Option<Bytes>, StorageError>;
     fn record(&self, block: u64) -> Result<Option<Record>, StorageError>;
 }
 
@@ -81,8 +84,11 @@ impl Ledger for MemoryLedger {
         Ok(self.checkpoint.clone())
     }
 
-    fn chunk(&self, number: u64) -> Result<Option<Bytes>, StorageError> {
-        Ok(self.chunks.get(&number).cloned())
+    fn chunk(&self, number: u64, bytes: Range<u32>) -> Result<Option<Bytes>, StorageError> {
+        Ok(self.chunks.get(&number).map(|body| {
+            let [start, end] = [bytes.start, bytes.end].map(|at| body.len().min(at as usize));
+            body.slice(start..end)
+        }))
     }
 
     fn record(&self, block: u64) -> Result<Option<Record>, StorageError> {
@@ -90,46 +96,57 @@ impl Ledger for MemoryLedger {
     }
 }
 
-/// Reads transactions by place. Neighbours in the output share a few chunks, so it keeps the chunks
-/// that it loaded, and at its limit drops the oldest.
-#[derive(Debug, Default)]
-pub struct ChunkReader {
-    chunks: BTreeMap<u64, Bytes>,
-    kept_bytes: usize,
-    /// All that it has loaded from a ledger.
-    pub(super) loaded_bytes: u64,
+/// How many of the first `places` it takes to fill `bytes`, with at most `truncate` bytes of each.
+pub fn filling(places: impl Iterator<Item = Place>, truncate: u32, bytes: usize) -> usize {
+    let mut total = 0;
+    let has_room = |place: &Place| {
+        let before = total;
+        total += LENGTH_PREFIX_BYTES + place.length.min(truncate) as usize;
+        before < bytes
+    };
+    places.take_while(has_room).count()
 }
 
-impl ChunkReader {
-    const MAX_KEPT_BYTES: usize = 64 << 20;
-
-    /// Saves loading a chunk that is at hand.
-    pub fn keep(&mut self, number: u64, body: Bytes) {
-        while self.kept_bytes > Self::MAX_KEPT_BYTES
-            && let Some((_, oldest)) = self.chunks.pop_first()
-        {
-            self.kept_bytes -= oldest.len();
-        }
-        self.kept_bytes += body.len();
-        self.kept_bytes -= self.chunks.insert(number, body).map_or(0, |old| old.len());
+/// Appends at most `truncate` bytes of each transaction, behind their length. Returns false, and
+/// appends nothing, if the ledger lacks any.
+pub fn gather(
+    ledger: &dyn Ledger,
+    places: &[Place],
+    truncate: u32,
+    framed: &mut Vec<u8>,
+) -> Result<bool, StorageError> {
+    /// Reading this much in vain costs less than another read.
+    const MAX_GAP_BYTES: u32 = 8 << 10;
+    let start = framed.len();
+    let mut copies = Vec::with_capacity(places.len());
+    for &place in places {
+        let length = place.length.min(truncate);
+        framed.extend_from_slice(&length.to_be_bytes());
+        copies.push((Place { length, ..place }, framed.len()));
+        framed.resize(framed.len() + length as usize, 0);
     }
-
-    /// Gives nothing if the ledger lacks the transaction.
-    pub fn read(
-        &mut self,
-        ledger: &dyn Ledger,
-        place: Place,
-    ) -> Result<Option<&[u8]>, StorageError> {
-        if !self.chunks.contains_key(&place.chunk)
-            && let Some(body) = ledger.chunk(place.chunk)?
-        {
-            self.loaded_bytes += body.len() as u64;
-            self.keep(place.chunk, body);
+    // The output goes key by key, and the ledger by time.
+    copies.sort_unstable();
+    let end = |place: Place| place.offset.saturating_add(place.length);
+    let is_near = |(a, _): &(Place, _), (b, _): &(Place, _)| {
+        a.chunk == b.chunk && b.offset.saturating_sub(end(*a)) < MAX_GAP_BYTES
+    };
+    for run in copies.chunk_by(is_near) {
+        let (first, last) = (run[0].0, run[run.len() - 1].0);
+        let span = ledger
+            .chunk(first.chunk, first.offset..end(last))?
+            .unwrap_or_default();
+        for &(place, at) in run {
+            let (offset, length) = (
+                (place.offset - first.offset) as usize,
+                place.length as usize,
+            );
+            let Some(transaction) = span.get(offset..offset + length) else {
+                framed.truncate(start);
+                return Ok(false);
+            };
+            framed[at..at + length].copy_from_slice(transaction);
         }
-        let rest = self
-            .chunks
-            .get(&place.chunk)
-            .and_then(|body| body.get(place.offset as usize..));
-        Ok(rest.and_then(|rest| Transactions::new(rest).next()))
     }
+    Ok(true)
 }

@@ -27,8 +27,9 @@ mod wire;
 
 pub use finalizer::{MEMORY_COMMITS, WAIT_COMMITS};
 pub use id::{TxId, conflict_key};
-pub use ledger::{ChunkReader, Effects, Ledger, MemoryLedger, Place, Record, Write};
-pub use pipeline::{Counts, Limits, Pipeline, Setup};
+pub use ledger::{Effects, Ledger, MemoryLedger, Place, Record, Write, filling, gather};
+pub use pipeline::{Counts, Limits, Pipeline, Position, Setup};
+pub use wire::carries_transactions;
 
 /// How many local orders each decision takes. Validators count equally, whatever their stake.
 #[derive(Clone, Copy, Debug)]

@@ -127,6 +127,7 @@ impl Orders {
         *stream == Stream::Whole
     }
 
+    /// Returns the number of entries.
     pub fn extend(
         &self,
         peer: ValidatorIndex,
@@ -134,14 +135,16 @@ impl Orders {
         table: &mut Table,
         finalizer: &Finalizer,
         now: Instant,
-    ) {
+    ) -> u64 {
         let mut order = std::mem::take(&mut table.orders[peer as usize]);
         let listed = self.wire.listed(entries);
-        order.reserve(listed.len());
+        let count = listed.len();
+        order.reserve(count);
         order.extend(
             listed.filter_map(|(id, key)| table.enter(id, key, now, || finalizer.has_output(&id))),
         );
         table.orders[peer as usize] = order;
+        count as u64
     }
 
     /// Joins the newest round, or starts the next. What it announces must be stored first.

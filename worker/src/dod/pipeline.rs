@@ -54,12 +54,27 @@ pub struct Setup {
     pub salt: u64,
 }
 
+/// How far the output is, and what a restart would read again.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Position {
+    pub blocks: u64,
+    pub transactions: u64,
+    pub oldest_block: u64,
+    pub oldest_chunk: u64,
+}
+
 /// Totals since the start.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Counts {
-    pub output: u64,
-    /// Transactions that came from peers and not from clients.
+    /// Transactions whose bytes were new to us.
+    pub received: u64,
+    /// Of those, the ones that came from peers and not from clients.
     pub fetched: u64,
+    /// Transactions in peers' local orders, in our graphs, and in committed graphs, with repeats.
+    pub listed: u64,
+    pub graphed: u64,
+    pub committed: u64,
+    pub output: u64,
     /// In our own graphs.
     pub missing_pairs: u64,
     /// Missing pairs that ids decided, after the bounded wait.
@@ -78,6 +93,8 @@ pub struct Pipeline {
     /// The bytes of the transactions received since our last round.
     unsent_bytes: usize,
     built_round: u64,
+    /// How many chunks earlier turns wrote.
+    stored_chunks: u64,
     requests: Vec<Request>,
     budgets: Vec<Budget>,
     counts: Counts,
@@ -102,6 +119,7 @@ impl Pipeline {
             step: Step::default(),
             unsent_bytes: 0,
             built_round: 0,
+            stored_chunks: 0,
             requests: Vec::new(),
             budgets: vec![Budget::per_second(SERVED_BYTES_PER_SECOND); setup.validators],
             counts: Counts::default(),
@@ -117,15 +135,16 @@ impl Pipeline {
                 .remember(block, transactions.map(|(id, _)| id));
         }
         for chunk in outstanding.chunks() {
-            let body = ledger.chunk(chunk)?.unwrap_or_default();
+            let body = ledger.chunk(chunk, 0..u32::MAX)?.unwrap_or_default();
             pipeline.reload(chunk, &body, |held| outstanding.contains(held));
         }
         let mut next = outstanding.next;
-        while let Some(body) = ledger.chunk(next)? {
+        while let Some(body) = ledger.chunk(next, 0..u32::MAX)? {
             pipeline.reload(next, &body, |_| true);
             next += 1;
         }
         pipeline.chunks.resume_at(next);
+        pipeline.stored_chunks = next;
         Ok(pipeline)
     }
 
@@ -141,10 +160,10 @@ impl Pipeline {
         self.receive(TxId::of(transaction), transaction, now, out);
     }
 
-    /// As [`Self::on_transaction`], for a client that sends to us alone. The transaction is stored
-    /// in this turn, and goes to every peer.
-    pub fn forward(&mut self, transaction: &[u8], now: Instant, out: &mut Effects) {
-        if self.receive(TxId::of(transaction), transaction, now, out) {
+    /// As [`Self::on_transaction`], for a client that sends to us alone: it goes on to every peer.
+    pub fn forward(&mut self, transaction: &[u8], now: Instant, out: &mut Effects) -> TxId {
+        let id = TxId::of(transaction);
+        if self.receive(id, transaction, now, out) {
             let mut message = wire::bodies(NO_TICKET);
             wire::frame(&mut message, transaction);
             let message = Bytes::from(message);
@@ -155,7 +174,7 @@ impl Pipeline {
                     .map(|peer| (peer, message.clone())),
             );
         }
-        self.store_received(out);
+        id
     }
 
     /// Stores all that was received, without waiting for the round.
@@ -181,8 +200,9 @@ impl Pipeline {
                     .orders
                     .on_head(peer, head, self.commit(), &mut self.table, out)
                 {
-                    self.orders
-                        .extend(peer, entries, &mut self.table, &self.finalizer, now);
+                    self.counts.listed +=
+                        self.orders
+                            .extend(peer, entries, &mut self.table, &self.finalizer, now);
                 }
             }
             Message::Resend => self.orders.on_resend(peer),
@@ -257,7 +277,7 @@ impl Pipeline {
     ) -> Result<(), StorageError> {
         for request in self.requests.drain(..) {
             let budget = &mut self.budgets[request.peer as usize];
-            request.serve(&self.table, ledger, budget, now, out)?;
+            request.serve(&self.table, (ledger, self.stored_chunks), budget, now, out)?;
         }
         if self.step.has_blocks
             && self
@@ -294,6 +314,7 @@ impl Pipeline {
                 .build(id, self.commit(), &mut self.table, thresholds);
             self.adopt(now, out);
         }
+        self.stored_chunks = self.chunks.outstanding().next;
         Ok(())
     }
 
@@ -307,16 +328,15 @@ impl Pipeline {
         deadlines.into_iter().flatten().min()
     }
 
-    /// The blocks that a restart reads again, once this turn's writes are applied, if they hold a
-    /// checkpoint. All blocks below the end are stored then.
-    pub fn remembered_blocks(&self) -> std::ops::Range<u64> {
+    /// It is that of the ledger after a start, and after a turn that writes a checkpoint.
+    pub fn position(&self) -> Position {
         let state = self.finalizer.state();
-        state.remembered_from[0]..state.next_block
-    }
-
-    /// The oldest chunk with a transaction that is not in the stored output.
-    pub fn oldest_chunk(&self) -> u64 {
-        self.chunks.oldest()
+        Position {
+            blocks: state.next_block,
+            transactions: state.transactions,
+            oldest_block: state.remembered_from[0],
+            oldest_chunk: self.chunks.oldest(),
+        }
     }
 
     /// Whether the transaction is in the stored output of the remembered blocks.
@@ -326,6 +346,8 @@ impl Pipeline {
 
     pub fn counts(&self) -> Counts {
         Counts {
+            graphed: self.builder.graphed,
+            committed: self.finalizer.committed,
             missing_pairs: self.builder.missing_pairs,
             expired_pairs: self.finalizer.expired_pairs,
             ..self.counts
@@ -357,6 +379,7 @@ impl Pipeline {
         let Some(slot) = self.enter_unheld(id, transaction, now) else {
             return false;
         };
+        self.counts.received += 1;
         self.table[slot].held = Some(self.chunks.push(transaction));
         if self.table.stages[slot as usize] != Stage::Output {
             self.table.unsent.push(slot);
@@ -377,13 +400,18 @@ impl Pipeline {
     }
 
     fn reload(&mut self, chunk: u64, body: &[u8], is_outstanding: impl Fn(Held) -> bool) {
-        let mut offset = 0;
+        let mut end = 0;
         for (transaction, index) in Transactions::new(body).zip(0..) {
+            let (offset, length) = (end + LENGTH_PREFIX_BYTES as u32, transaction.len() as u32);
             let held = Held {
-                place: Place { chunk, offset },
+                place: Place {
+                    chunk,
+                    offset,
+                    length,
+                },
                 index,
             };
-            offset += (LENGTH_PREFIX_BYTES + transaction.len()) as u32;
+            end = offset + length;
             if is_outstanding(held)
                 && let Some(slot) =
                     self.enter_unheld(TxId::of(transaction), transaction, Instant::default())

@@ -9,7 +9,7 @@ use mrv_types::{Budget, Instant, StorageError, ValidatorSet};
 use super::chunks::Chunks;
 use super::table::{Slot, Table};
 use super::wire::{self, NO_BLOCK};
-use super::{ChunkReader, Effects, Ledger, Record, TxId, Write};
+use super::{Effects, Ledger, Record, TxId, Write, filling, gather};
 
 const ANSWER_TIMEOUT: Duration = Duration::from_secs(1);
 /// The pause after an answer that brought nothing.
@@ -132,40 +132,39 @@ pub(super) struct Request {
 }
 
 impl Request {
-    /// Answers with those that we have stored, as far as the peer's budget goes.
+    /// Answers with those in the chunks below `stored`, as far as the peer's budget goes.
     pub fn serve(
         self,
         table: &Table,
-        ledger: &dyn Ledger,
+        (ledger, stored): (&dyn Ledger, u64),
         budget: &mut Budget,
         now: Instant,
         out: &mut Effects,
     ) -> Result<(), StorageError> {
         /// Charged for each lookup, so that those that find nothing are bounded too.
         const LOOKUP_COST_BYTES: u64 = 64;
-        let mut answer = wire::bodies(self.ticket);
-        let mut reader = ChunkReader::default();
+        let mut places = Vec::new();
         let mut recorded = (NO_BLOCK, BTreeMap::new());
         let mut cost = LOOKUP_COST_BYTES;
         for (block, id) in self.wanted {
-            if answer.len() >= FULL_ANSWER_BYTES || !budget.try_spend(cost, now) {
+            if !budget.try_spend(std::mem::replace(&mut cost, LOOKUP_COST_BYTES), now) {
                 break;
             }
-            cost = LOOKUP_COST_BYTES;
             let held = table.find(&id).and_then(|slot| table[slot].held);
             if held.is_none() && block != recorded.0 && block != NO_BLOCK {
                 let record = ledger.record(block)?.map(|record| record.transactions);
                 recorded = (block, record.into_iter().flatten().collect());
                 cost += LOOKUP_COST_BYTES * (64 + recorded.1.len() as u64);
             }
-            if let Some(place) = held.map(|held| held.place).or(recorded.1.get(&id).copied())
-                && let Some(transaction) = reader.read(ledger, place)?
-            {
-                wire::frame(&mut answer, transaction);
-                cost += transaction.len() as u64;
-            }
-            cost = cost.max(std::mem::take(&mut reader.loaded_bytes));
+            let place = held
+                .map(|held| held.place)
+                .or_else(|| recorded.1.get(&id).copied());
+            places.extend(place.filter(|place| place.chunk < stored));
         }
+        places.truncate(filling(places.iter().copied(), u32::MAX, FULL_ANSWER_BYTES));
+        let mut answer = wire::bodies(self.ticket);
+        gather(ledger, &places, u32::MAX, &mut answer)?;
+        budget.try_spend(cost + answer.len() as u64, now);
         out.sends.push((self.peer, answer.into()));
         Ok(())
     }

@@ -40,6 +40,8 @@ pub(super) struct Entry {
     pub since: Instant,
     /// Counts up along our graphs.
     pub serial: u64,
+    /// What was entered after it the last time.
+    successor: Slot,
 }
 
 pub(super) struct Table {
@@ -54,6 +56,7 @@ pub(super) struct Table {
     /// An order may still name these.
     removed: Vec<Slot>,
     free: Vec<Slot>,
+    last_entered: Slot,
 }
 
 impl Table {
@@ -68,6 +71,7 @@ impl Table {
             unsent: Vec::new(),
             removed: Vec::new(),
             free: Vec::new(),
+            last_entered: 0,
         }
     }
 
@@ -88,6 +92,27 @@ impl Table {
         now: Instant,
         is_over: impl FnOnce() -> bool,
     ) -> Option<Slot> {
+        // Local orders mostly agree on what comes next, and a right guess saves a cache miss or two.
+        let last = self.last_entered as usize;
+        if let Some(guess) = self.entries.get(last).map(|entry| entry.successor)
+            && self[guess].id == id
+            && self.stages[guess as usize] != Stage::Removed
+        {
+            self.last_entered = guess;
+            return Some(guess);
+        }
+        self.last_entered = self.look_up(id, key, now, is_over)?;
+        self.entries[last].successor = self.last_entered;
+        Some(self.last_entered)
+    }
+
+    fn look_up(
+        &mut self,
+        id: TxId,
+        key: u32,
+        now: Instant,
+        is_over: impl FnOnce() -> bool,
+    ) -> Option<Slot> {
         let vacant = match self.slots.entry(id) {
             hash_map::Entry::Occupied(known) => return Some(*known.get()),
             hash_map::Entry::Vacant(_) if is_over() => return None,
@@ -99,6 +124,7 @@ impl Table {
             held: None,
             since: now,
             serial: 0,
+            successor: 0,
         };
         let slot = self.free.pop().unwrap_or(self.entries.len() as Slot);
         if slot as usize == self.entries.len() {
@@ -128,7 +154,8 @@ impl Table {
             order.retain(|slot| matches!(stage(slot), Stage::Open | Stage::Tied));
         }
         self.unsent.retain(|slot| stage(slot) != Stage::Removed);
-        // Reversed, so that neighbours in time are neighbours in memory again.
+        // Sorted, so that neighbours in time are neighbours in memory again.
+        self.removed.sort_unstable();
         self.free.extend(self.removed.drain(..).rev());
     }
 

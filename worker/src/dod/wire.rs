@@ -120,6 +120,11 @@ fn id_at(bytes: &[u8]) -> TxId {
     TxId(bytes.first_chunk().copied().unwrap_or_default())
 }
 
+/// Whether a message holds transactions, and not their ids.
+pub fn carries_transactions(message: &[u8]) -> bool {
+    message.first() == Some(&BODIES)
+}
+
 pub(super) fn resend() -> Bytes {
     Bytes::from_static(&[RESEND])
 }

@@ -5,8 +5,8 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use mrv_config::Parameters;
-use mrv_types::{Batch, BatchId, Instant};
-use mrv_worker::dod::{ChunkReader, Effects, Limits, MemoryLedger, Pipeline, Setup, Write};
+use mrv_types::{Batch, BatchId, Instant, Transactions};
+use mrv_worker::dod::{Effects, Limits, MemoryLedger, Pipeline, Setup, Write, gather};
 
 pub const KEYS: u64 = 100;
 pub const ROUND: Duration = Duration::from_millis(200);
@@ -152,17 +152,25 @@ impl Cluster {
             .pipeline
             .end_turn(&validator.ledger, Some(id), self.now, &mut out)
             .unwrap();
-        let mut reader = ChunkReader::default();
         for write in out.writes {
             if let Write::Record(record) = &write {
-                for &(_, place) in &record.transactions {
-                    assert!(place.chunk >= record.oldest_chunk);
-                    let bytes = reader.read(&validator.ledger, place).unwrap().unwrap();
-                    validator.output.push((
-                        record.block,
-                        u64::from_be_bytes(bytes[1..].try_into().unwrap()),
-                    ));
-                }
+                let places: Vec<_> = record
+                    .transactions
+                    .iter()
+                    .map(|&(_, place)| place)
+                    .collect();
+                assert!(
+                    places
+                        .iter()
+                        .all(|place| place.chunk >= record.oldest_chunk)
+                );
+                let mut framed = Vec::new();
+                assert!(gather(&validator.ledger, &places, u32::MAX, &mut framed).unwrap());
+                let number = |bytes: &[u8]| u64::from_be_bytes(bytes[1..].try_into().unwrap());
+                let numbers = Transactions::new(&framed).map(number);
+                validator
+                    .output
+                    .extend(numbers.map(|number| (record.block, number)));
             }
             validator.ledger.apply(write);
         }
