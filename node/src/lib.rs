@@ -27,6 +27,7 @@ mod api;
 #[doc(hidden)]
 pub mod cli;
 mod config;
+mod dod;
 mod driver;
 mod error;
 mod links;

@@ -51,6 +51,8 @@ pub struct Block {
     primary: PrimaryHandle,
     truncate: Option<u32>,
     unread_batches: VecDeque<BatchRef>,
+    /// Under the DoD-style baseline, in place of the batches.
+    dod: Option<crate::dod::Unread>,
     /// Transactions, each behind its length.
     unread: Bytes,
 }
@@ -67,6 +69,10 @@ impl Blocks {
 
     /// Waits for the next block. It is safe to cancel.
     pub async fn next(&mut self) -> Result<Block, Error> {
+        let dod = match &self.primary.dod {
+            Some(dod) => Some(dod.open(&self.primary, self.next).await?),
+            None => None,
+        };
         let stored = self.next_stored().await?;
         let is_wanted = |batch: &&BatchRef| {
             self.filter
@@ -80,10 +86,13 @@ impl Blocks {
             creator: stored.slot.creator,
             digest: stored.digest,
             chain: stored.chain,
-            transaction_count: stored.transaction_count(),
+            transaction_count: dod
+                .as_ref()
+                .map_or_else(|| stored.transaction_count(), |dod| dod.count()),
             primary: self.primary.clone(),
             truncate: self.filter.truncate,
             unread_batches: stored.batches.iter().filter(is_wanted).copied().collect(),
+            dod,
             unread: Bytes::new(),
         })
     }
@@ -148,11 +157,16 @@ impl Block {
     }
 
     pub(crate) fn has_unread_batches(&self) -> bool {
-        !self.unread_batches.is_empty()
+        self.dod
+            .as_ref()
+            .map_or(!self.unread_batches.is_empty(), |dod| dod.count() > 0)
     }
 
     /// The transactions of the next batch, each behind its length.
     pub(crate) async fn next_batch(&mut self) -> Result<Option<Bytes>, Error> {
+        if let Some(dod) = &mut self.dod {
+            return dod.read(&self.primary, self.truncate).await;
+        }
         let Some(&batch) = self.unread_batches.front() else {
             return Ok(None);
         };

@@ -18,6 +18,7 @@ pub(crate) enum Request {
         round: Round,
         truncate: Option<u32>,
     },
+    Dod(crate::dod::Call),
 }
 
 #[derive(Clone, Copy, Debug, Encode, Decode)]
@@ -30,6 +31,7 @@ pub(crate) enum Reply {
     /// The payload is the transactions, each behind its length.
     Transactions,
     Missing,
+    Dod(crate::dod::Answer),
 }
 
 #[derive(Debug)]

@@ -34,6 +34,10 @@ pub(super) async fn stream(
     if from < oldest {
         return Err(Error::Pruned { oldest }.into());
     }
+    if options.origin.is_some() && primary.dod.is_some() {
+        let cause = "origin: under ordering dod, a transaction comes through every validator";
+        return Err(Problem::new(axum::http::StatusCode::BAD_REQUEST, cause));
+    }
     let mut blocks = Blocks::new(primary, from);
     blocks.filter = Filter {
         origin: options.origin,

@@ -33,7 +33,7 @@ pub(super) async fn status(State(primary): State<PrimaryHandle>) -> Json<Value> 
         "commits": status.checkpoint.commits,
         "blocks": status.checkpoint.blocks,
         "oldest_block": status.checkpoint.horizon.block,
-        "transactions": status.checkpoint.transactions,
+        "transactions": primary.dod.as_ref().map_or(status.checkpoint.transactions, |dod| dod.transactions()),
         "chain": status.checkpoint.chain.to_string(),
         "behind": status.is_behind,
         "stranded": status.is_stranded,

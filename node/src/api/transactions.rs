@@ -8,13 +8,12 @@ use axum::extract::rejection::QueryRejection;
 use axum::extract::{Query, State};
 use axum::http::StatusCode;
 use futures::StreamExt;
-use mrv_types::BatchId;
 use serde::Deserialize;
 use serde_json::{Value, json};
 use tokio::time::timeout;
 
 use super::Problem;
-use crate::primary::PrimaryHandle;
+use crate::primary::{Accepted, PrimaryHandle};
 use crate::{Blocks, Error};
 
 const BODY_TIMEOUT: Duration = Duration::from_secs(30);
@@ -47,18 +46,13 @@ pub(super) async fn submit(
         .map_err(|_| Problem::new(StatusCode::REQUEST_TIMEOUT, "the body came too slowly"))??;
     let wait = options?.0.wait;
     let first_candidate = primary.checkpoint.borrow().blocks;
-    let batch = primary.submit(&transaction).await?;
+    let accepted = primary.submit(&transaction).await?;
     drop(transaction);
     if wait == Wait::Accepted {
         return Ok(Json(json!({ "status": "accepted" })));
     }
     // From here on no answer may suggest that the transaction should be sent again.
-    match timeout(
-        ORDER_TIMEOUT,
-        block_of(batch, Blocks::new(primary, first_candidate)),
-    )
-    .await
-    {
+    match timeout(ORDER_TIMEOUT, block_of(accepted, primary, first_candidate)).await {
         Ok(Ok(index)) => Ok(Json(json!({ "status": "ordered", "index": index }))),
         _ => Err(Problem::new(
             StatusCode::GATEWAY_TIMEOUT,
@@ -86,7 +80,12 @@ async fn read_body(body: Body, limit: usize) -> Result<Vec<u8>, Problem> {
     }
 }
 
-async fn block_of(batch: BatchId, mut blocks: Blocks) -> Result<u64, Error> {
+async fn block_of(accepted: Accepted, primary: PrimaryHandle, from: u64) -> Result<u64, Error> {
+    let batch = match accepted {
+        Accepted::InBatch(batch) => batch,
+        Accepted::Dod(receipt) => return receipt.block(&primary).await,
+    };
+    let mut blocks = Blocks::new(primary, from);
     loop {
         let block = blocks.next_stored().await?;
         if block.batches.iter().any(|output| output.id == batch) {

@@ -33,16 +33,26 @@ pub(crate) struct PrimaryHandle {
     pub checkpoint: watch::Receiver<Checkpoint>,
     pub pairs: Pairs,
     pub workers: Workers,
+    /// Under the DoD-style baseline blocks hold graphs, and this has their transactions.
+    pub dod: Option<crate::dod::Output>,
+}
+
+/// How to find an accepted transaction in the output.
+pub(crate) enum Accepted {
+    InBatch(BatchId),
+    Dod(crate::dod::Receipt),
 }
 
 impl PrimaryHandle {
-    /// Returns the batch in which the transaction was accepted.
-    pub async fn submit(&self, transaction: &[u8]) -> Result<BatchId, Error> {
+    pub async fn submit(&self, transaction: &[u8]) -> Result<Accepted, Error> {
         let limit = self.config.parameters.max_transaction_size;
         match transaction.len() {
             0 => Err(Error::EmptyTransaction),
             length if length > limit => Err(Error::TransactionTooLarge { limit }),
-            _ => self.workers.submit(transaction).await,
+            _ => Ok(match &self.dod {
+                None => Accepted::InBatch(self.workers.submit(transaction).await?),
+                Some(dod) => Accepted::Dod(dod.submit(self, transaction).await?),
+            }),
         }
     }
 }
@@ -111,7 +121,11 @@ pub(crate) async fn start(
         checkpoint: observer.checkpoint.subscribe(),
         pairs: observer.pairs.clone(),
         workers,
+        dod: observer.dod.clone(),
     };
+    if let Some(dod) = &handle.dod {
+        dod.feed_workers(&handle, &mut process.tasks);
+    }
     let verifier = Verifier::new(
         config.me,
         config.membership(),

@@ -56,6 +56,7 @@ pub(super) struct Observer {
     pub status: watch::Sender<Status>,
     pub checkpoint: watch::Sender<Checkpoint>,
     pub pairs: Pairs,
+    pub dod: Option<crate::dod::Output>,
     config: Arc<Config>,
     ready_at: BTreeMap<BatchId, Instant>,
     proposed_at: BTreeMap<Round, Instant>,
@@ -81,6 +82,7 @@ impl Observer {
             checkpoint: watch::Sender::new(status.checkpoint),
             status: watch::Sender::new(status),
             pairs: Pairs::default(),
+            dod: crate::dod::Output::new(&config),
             config,
             ready_at: BTreeMap::new(),
             proposed_at: BTreeMap::new(),
@@ -112,6 +114,7 @@ impl Observer {
 
     pub fn register_status(&self, registry: &mut Registry, [peers, control, data]: [Links; 3]) {
         let (status, pairs) = (self.status.subscribe(), self.pairs.clone());
+        let dod = self.dod.clone();
         on_demand(registry, move |page| {
             let status = status.borrow().clone();
             page.gauge("round", "The highest round in the DAG", status.round)?;
@@ -140,7 +143,8 @@ impl Observer {
             page.counter(
                 "transactions",
                 "Transactions output",
-                status.checkpoint.transactions,
+                dod.as_ref()
+                    .map_or(status.checkpoint.transactions, |dod| dod.transactions()),
             )?;
             page.family(
                 "pairs",

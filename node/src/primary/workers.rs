@@ -128,6 +128,14 @@ impl Workers {
         let turn =
             self.0.next_worker.fetch_add(1, Ordering::Relaxed) as usize % connected.len().max(1);
         let &(worker, _) = connected.get(turn).ok_or(Error::Overloaded)?;
+        match self.submit_to(worker, transaction).await? {
+            Reply::Accepted(batch) => Ok(batch),
+            _ => Err(Error::Unanswered),
+        }
+    }
+
+    /// The worker's reply, unless it is a refusal.
+    pub async fn submit_to(&self, worker: WorkerId, transaction: &[u8]) -> Result<Reply, Error> {
         let bytes = self
             .0
             .submit_bytes
@@ -139,10 +147,9 @@ impl Workers {
             .await?
             .head
         {
-            Reply::Accepted(batch) => Ok(batch),
             Reply::Overloaded => Err(Error::Overloaded),
             Reply::TooLarge { limit } => Err(Error::TransactionTooLarge { limit }),
-            Reply::Transactions | Reply::Missing => Err(Error::Unanswered),
+            reply => Ok(reply),
         }
     }
 
@@ -176,7 +183,7 @@ impl Workers {
         matches!(reply.head, Reply::Transactions).then_some(reply.payload)
     }
 
-    async fn call(
+    pub async fn call(
         &self,
         worker: WorkerId,
         request: Request,

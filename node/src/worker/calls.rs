@@ -16,7 +16,7 @@ use crate::links::{LinkEvent, OWN_PRIMARY};
 use crate::rpc::{self, Envelope, Reply, Request};
 
 /// Where one call's answer goes.
-pub(super) struct Caller {
+pub(crate) struct Caller {
     links: Links,
     call: u64,
 }
@@ -33,6 +33,7 @@ pub(super) struct Server {
     pub batches: BatchReader,
     pub worker: mpsc::Sender<Input>,
     pub max_transaction_size: usize,
+    pub dod: Option<crate::dod::Server>,
 }
 
 impl Server {
@@ -56,6 +57,13 @@ impl Server {
             };
             match head {
                 Request::Submit => self.submit(&payload, caller),
+                Request::Dod(call) => {
+                    if let Some(dod) = &self.dod
+                        && let Some(feed) = dod.serve(call, &payload, caller)
+                    {
+                        let _ = self.worker.send(Input::Dod(feed));
+                    }
+                }
                 Request::Read {
                     batch,
                     round,

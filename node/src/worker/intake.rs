@@ -12,12 +12,12 @@ use super::calls::Caller;
 use crate::rpc::Reply;
 
 /// Whole transactions, each behind its length, and none above `max_transaction_size`.
-pub(super) struct Load {
+pub(crate) struct Load {
     pub transactions: Bytes,
     pub source: Source,
 }
 
-pub(super) enum Source {
+pub(crate) enum Source {
     /// The client port reads no more while all its permits are out.
     Client { _permit: OwnedSemaphorePermit },
     /// One transaction, whose sender waits to hear that it is accepted.

@@ -20,10 +20,13 @@ use crate::driver::{self, Clock};
 use crate::links::{self, CONTROL_LIMITS, DATA_LIMITS, Endpoint, OWN_PRIMARY, WORKER_LIMITS};
 use crate::process::Process;
 use crate::{Config, Error, narwhal_log, rpc};
+pub(crate) use calls::Caller;
 use clients::ClientPort;
 use intake::Intake;
+pub(crate) use intake::{Load, Source};
 use observer::Observer;
-use turns::{Input, Turns};
+pub(crate) use turns::Input;
+use turns::Turns;
 
 pub(crate) async fn start(
     config: &Config,
@@ -38,6 +41,7 @@ pub(crate) async fn start(
         ))
     })?;
     let (store, worker, recovered) = open(config, id).await?;
+    let dod = crate::dod::Stage::open(config, id, registry).await?;
 
     let role = Role::Worker(id);
     // Every validator has the same worker ids.
@@ -95,6 +99,7 @@ pub(crate) async fn start(
         batches: store.reader(),
         worker: sender.clone(),
         max_transaction_size,
+        dod: dod.as_ref().map(|dod| dod.server.clone()),
     };
     process.tasks.spawn(server.serve(call_receiver));
 
@@ -107,6 +112,7 @@ pub(crate) async fn start(
         worker,
         store,
         intake: Intake::new(&config.parameters),
+        dod,
         peers,
         control,
         observer,

@@ -12,12 +12,13 @@ use super::observer::Observer;
 use crate::driver::Clock;
 use crate::links::{LinkEvent, OWN_PRIMARY, encode};
 
-pub(super) enum Input {
+pub(crate) enum Input {
     Peer(LinkEvent<WorkerMessage>),
     Primary(LinkEvent<Vec<ToWorker>>),
     /// From a reader that found a batch missing.
     Repair(ToWorker),
     Load(Load),
+    Dod(crate::dod::Feed),
     Stop,
 }
 
@@ -25,6 +26,8 @@ pub(super) struct Turns {
     pub worker: Worker,
     pub store: WorkerStore,
     pub intake: Intake,
+    /// Under the DoD-style baseline, it takes the place of the intake.
+    pub dod: Option<crate::dod::Stage>,
     pub peers: Links,
     pub control: Links,
     pub observer: Observer,
@@ -43,6 +46,10 @@ impl Turns {
                 .for_each(|input| self.take(input, now, &mut out));
             self.intake
                 .feed(&mut self.worker, is_stopping, now, &mut out);
+            if let Some(dod) = &mut self.dod {
+                let worker = (&mut self.worker, &mut out);
+                dod.turn(worker, &self.store, &self.peers, is_stopping, now)?;
+            }
             self.worker.end_turn(&self.store, now, &mut out)?;
             self.apply(out)?;
             self.observer.publish(&self.worker, &self.intake);
@@ -55,10 +62,16 @@ impl Turns {
             .next_deadline()
             .into_iter()
             .chain(self.intake.deadline(&self.worker))
+            .chain(self.dod.as_ref().and_then(|dod| dod.deadline()))
             .min()
     }
 
     fn take(&mut self, input: Input, now: Instant, out: &mut Effects) {
+        let input = match &mut self.dod {
+            Some(dod) => dod.take(input, &self.peers, now),
+            None => Some(input),
+        };
+        let Some(input) = input else { return };
         match input {
             Input::Peer(LinkEvent::Connected(peer)) => self.worker.on_connected(peer, now),
             Input::Peer(LinkEvent::Disconnected(peer)) => self.worker.on_disconnected(peer, now),
@@ -75,7 +88,7 @@ impl Turns {
             }
             Input::Repair(message) => self.worker.on_primary(message, out),
             Input::Load(load) => self.intake.add(load, &self.worker),
-            Input::Primary(LinkEvent::Disconnected(_)) | Input::Stop => {}
+            Input::Primary(LinkEvent::Disconnected(_)) | Input::Dod(_) | Input::Stop => {}
         }
     }
 

@@ -3,6 +3,7 @@
 mod api;
 mod cluster;
 mod committee;
+mod dod;
 mod http;
 mod impostor;
 #[cfg(feature = "benchmark")]
