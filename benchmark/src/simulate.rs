@@ -5,7 +5,7 @@ use std::io::BufWriter;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result};
 use clap::value_parser;
 use mrv_config::{Ordering, Stakes};
 use mrv_simulator::{Load, Meter, Model, Recording, Scenario, Simulation, Stages};
@@ -148,10 +148,6 @@ impl Runner for Simulate {
     }
 
     fn check(&self, run: &Run) -> Result<()> {
-        ensure!(
-            run.parameters.ordering != Ordering::Dod,
-            "ordering dod has no simulated batch source"
-        );
         run.check()
     }
 

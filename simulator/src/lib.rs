@@ -15,6 +15,7 @@ mod agenda;
 mod behaviour;
 pub mod chaos;
 mod disk;
+mod dod;
 mod host;
 mod meter;
 mod model;

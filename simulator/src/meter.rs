@@ -215,6 +215,7 @@ impl Observer for Meter {
             self.finished
                 .extend(effects.finished.iter().map(|&burst| (burst, now)));
             self.duplicated += effects.duplicated;
+            self.has_diverged |= effects.has_diverged;
         }
     }
 }

@@ -210,7 +210,7 @@ impl Network {
 
 /// A delay with a long tail, such that two of them add up to twice `median_us` in the median.
 /// Integers keep it the same on every machine.
-fn jittered(median_us: u64, mean_jitter_us: u64, random: u64) -> u64 {
+pub(crate) fn jittered(median_us: u64, mean_jitter_us: u64, random: u64) -> u64 {
     // The number of leading zeros is geometric, which with a uniform fraction has a mean of 1.5.
     let step_us = mean_jitter_us.min(median_us / 2) * 2 / 3;
     let jitter_us =

@@ -36,6 +36,11 @@ pub struct SourceEffects {
     pub finished: Vec<Burst>,
     /// How many reached it again.
     pub duplicated: u64,
+    /// What it wrote besides batches, and whether its sends wait for a flush of that.
+    pub stored_bytes: u64,
+    pub flush: bool,
+    /// Whether it put a block's transactions in another order than some other source did.
+    pub has_diverged: bool,
 }
 
 /// One worker's clients and batching. It outlives the worker's crashes.
@@ -58,6 +63,8 @@ pub trait BatchSource {
         out: &mut SourceEffects,
     ) {
     }
+
+    fn on_link_changed(&mut self, peer: ValidatorIndex, is_up: bool) {}
 
     /// Its validator has output this block.
     fn on_output(

@@ -120,6 +120,13 @@ impl<O: Observer> Simulation<O> {
             membership,
             scenario,
         };
+        if simulation.scenario.parameters.ordering == mrv_config::Ordering::Dod {
+            for worker in 0..simulation.scenario.workers {
+                for (me, source) in (0..).zip(crate::dod::sources(&simulation.scenario, worker)) {
+                    simulation.set_source(me, worker, Box::new(source));
+                }
+            }
+        }
         for validator in simulation.scenario.live().iter() {
             for process in simulation.processes(validator) {
                 simulation.after(Duration::ZERO, process, Event::Start);

@@ -106,9 +106,15 @@ impl<O: Observer> Simulation<O> {
                 Input::Connected(Process { worker: None, .. }) => {
                     worker.on_primary_connected(&mut out)
                 }
-                Input::Connected(peer) => worker.on_connected(peer.validator, now),
+                Input::Connected(peer) => {
+                    worker.on_connected(peer.validator, now);
+                    source.on_link_changed(peer.validator, true);
+                }
                 Input::Disconnected(Process { worker: None, .. }) => {}
-                Input::Disconnected(peer) => worker.on_disconnected(peer.validator, now),
+                Input::Disconnected(peer) => {
+                    worker.on_disconnected(peer.validator, now);
+                    source.on_link_changed(peer.validator, false);
+                }
             }
         }
         source.advance(&disk.store, now, &mut sourced);
@@ -206,9 +212,11 @@ impl<O: Observer> Simulation<O> {
             .sends
             .iter()
             .for_each(|&(_, _, bytes)| work.add(model.costs.link_ns(bytes)));
-        let computed = self.validators[process.validator as usize]
-            .host
-            .compute(&work, model, self.now);
+        let host = &mut self.validators[process.validator as usize].host;
+        let mut computed = host.compute(&work, model, self.now);
+        if sourced.stored_bytes > 0 {
+            computed = host.write(sourced.stored_bytes, sourced.flush, model, computed);
+        }
         for (to, message, bytes) in sourced.sends {
             self.transmit(
                 (process, process.at(to)),

@@ -1,0 +1,316 @@
+//! The DoD-style baseline as a batch source: the worker's own `Pipeline`, on a sample of the load.
+//!
+//! Every validator handles every transaction once for each peer, which is too much work to simulate.
+//! So one transaction stands for `weight` of them. It counts that often in results, processor time
+//! and bytes, while the batch size, the limits and the number of keys shrink by as much.
+
+mod clients;
+#[cfg(test)]
+mod tests;
+
+use std::cell::RefCell;
+use std::collections::VecDeque;
+use std::rc::Rc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use mrv_config::{Parameters, ValidatorIndex, WorkerId};
+use mrv_crypto::{Digest, Domain};
+use mrv_types::{Batch, BatchId, BatchRef, Block, Instant, MAX_BATCH_FRAME_BYTES, Transactions};
+use mrv_worker::Shelf;
+use mrv_worker::dod::{
+    self, Counts, Effects, Limits, MemoryLedger, Pipeline, Record, Setup, Write,
+};
+
+use self::clients::{Clients, Port, SAMPLE_BYTES};
+use crate::{BatchSource, Costs, Scenario, SourceEffects};
+
+// For one transaction, from `cargo bench -p mrv-worker --bench dod`.
+/// Hashing and copying 512 bytes, and the lookups. Other sizes cost in proportion.
+const RECEIVE_NS: u64 = 1080;
+/// In each peer's local order.
+const LISTED_NS: u64 = 12;
+/// In our graph, and again for each validator.
+const BUILD_NS: [u64; 2] = [480, 18];
+/// In each committed graph.
+const COMMITTED_NS: u64 = 27;
+const OUTPUT_NS: u64 = 540;
+const RECORD_BYTES: u64 = 24;
+
+/// The samples of a second, times the work that each causes, stay below this.
+const SAMPLING_BUDGET: u64 = 1_000_000;
+/// What a message or a graph has whatever its transactions, and so counts once.
+const HEAD_BYTES: u64 = 20;
+/// How often a worker looks again for a graph that is being fetched.
+const POLL: Duration = Duration::from_millis(5);
+
+/// How many transactions each simulated one stands for.
+pub(crate) fn weight(scenario: &Scenario) -> u64 {
+    let validators = scenario.stakes.len() as u64;
+    (scenario.load.rate * validators * (validators + 20))
+        .div_ceil(SAMPLING_BUDGET)
+        .max(1)
+}
+
+/// The sources of one worker id, by validator.
+pub(crate) fn sources(
+    scenario: &Scenario,
+    worker: WorkerId,
+) -> impl Iterator<Item = Source> + use<> {
+    let (weight, validators) = (weight(scenario), scenario.stakes.len());
+    let shared = Rc::new(RefCell::new(Shared {
+        clients: Clients::new(scenario, worker, weight),
+        orders: Vec::new(),
+    }));
+    let (transaction_bytes, costs) = (scenario.load.transaction_bytes, scenario.model.costs);
+    let shrink = move |count: usize| count.div_ceil(weight as usize);
+    let parameters = Parameters {
+        batch_size: shrink(
+            scenario
+                .parameters
+                .batch_size
+                .div_ceil(transaction_bytes as usize),
+        ) * SAMPLE_BYTES,
+        dod_keys: scenario.parameters.dod_keys.div_ceil(weight),
+        ..scenario.parameters.clone()
+    };
+    let Limits { unsent, held } = Limits::default();
+    let limits = Limits {
+        unsent: shrink(unsent),
+        held: shrink(held),
+    };
+    (0..validators as ValidatorIndex).map(move |me| {
+        let ledger = MemoryLedger::default();
+        let setup = Setup {
+            me,
+            validators,
+            parameters: parameters.clone(),
+            limits,
+            salt: me.into(),
+        };
+        Source {
+            me,
+            worker,
+            validators: validators as u64,
+            weight,
+            transaction_bytes,
+            costs,
+            pipeline: Pipeline::recover(setup, &ledger)
+                .expect("an empty ledger has nothing damaged"),
+            ledger,
+            effects: Effects::default(),
+            port: Port::new(me, &shared.borrow().clients),
+            shared: shared.clone(),
+            blocks: VecDeque::new(),
+            next_poll: Instant::default(),
+            charged: Counts::default(),
+            records: 0,
+        }
+    })
+}
+
+struct Shared {
+    clients: Clients,
+    /// A digest of each record, from the first validator to output it.
+    orders: Vec<Digest>,
+}
+
+pub(crate) struct Source {
+    me: ValidatorIndex,
+    worker: WorkerId,
+    validators: u64,
+    weight: u64,
+    transaction_bytes: u64,
+    costs: Costs,
+    pipeline: Pipeline,
+    ledger: MemoryLedger,
+    effects: Effects,
+    port: Port,
+    shared: Rc<RefCell<Shared>>,
+    /// Output by the primary, and not yet taken by the pipeline.
+    blocks: VecDeque<Block>,
+    next_poll: Instant,
+    charged: Counts,
+    records: usize,
+}
+
+impl Source {
+    /// Stops at a graph that the worker has yet to fetch.
+    fn take_blocks(&mut self, shelf: &dyn Shelf, now: Instant) -> Option<()> {
+        loop {
+            let wanted = self.pipeline.wanted_block()?;
+            // After a power cut, a primary may output a block again.
+            while self
+                .blocks
+                .pop_front_if(|block| block.index < wanted)
+                .is_some()
+            {}
+            let block = self.blocks.front()?;
+            let ours = block
+                .batches
+                .iter()
+                .filter(|batch| batch.id.worker == self.worker);
+            let graphs: Vec<Batch> = ours
+                .map(|batch| shelf.batch(batch).ok()?)
+                .collect::<Option<_>>()?;
+            self.pipeline.on_block(block.slice, &graphs, now);
+            self.blocks.pop_front();
+        }
+    }
+
+    fn end_turn(
+        &mut self,
+        id: Option<BatchId>,
+        now: Instant,
+        out: &mut SourceEffects,
+    ) -> Option<Batch> {
+        let mut effects = std::mem::take(&mut self.effects);
+        let outcome = self.pipeline.end_turn(&self.ledger, id, now, &mut effects);
+        outcome.expect("a ledger in memory does not fail");
+        for write in effects.writes {
+            let stored_bytes = match &write {
+                Write::Chunk { body, .. } => self.real_size(body.len()),
+                Write::Record(record) => {
+                    self.on_record(record, out);
+                    record.transactions.len() as u64 * RECORD_BYTES * self.weight
+                }
+                Write::Checkpoint(checkpoint) => checkpoint.len() as u64,
+            };
+            out.stored_bytes += stored_bytes;
+            out.cpu_ns += self.costs.write_ns(stored_bytes);
+            self.ledger.apply(write);
+        }
+        out.flush |= effects.flush;
+        for (peer, message) in effects.sends {
+            let bytes = match dod::carries_transactions(&message) {
+                true => self.real_size(message.len()),
+                false => self.weighed(message.len()),
+            };
+            out.sends.push((peer, message, bytes));
+        }
+        self.charge(out);
+        effects.graph
+    }
+
+    fn on_record(&mut self, record: &Record, out: &mut SourceEffects) {
+        let shared = &mut *self.shared.borrow_mut();
+        let ids = record.transactions.iter().flat_map(|(id, _)| id.0);
+        let digest = Digest::of(
+            Domain::Chain,
+            &ids.chain(record.block.to_be_bytes()).collect::<Vec<_>>(),
+        );
+        match shared.orders.get(self.records) {
+            Some(first) => out.has_diverged |= *first != digest,
+            None => shared.orders.push(digest),
+        }
+        self.records += 1;
+        let places: Vec<_> = record
+            .transactions
+            .iter()
+            .map(|&(_, place)| place)
+            .collect();
+        let mut framed = Vec::new();
+        let is_read = dod::gather(&self.ledger, &places, u32::MAX, &mut framed);
+        out.has_diverged |= !matches!(is_read, Ok(true));
+        for transaction in Transactions::new(&framed) {
+            shared.clients.on_output(self.me, transaction, out);
+        }
+    }
+
+    /// Adds the processor time of what the pipeline did since the last call.
+    fn charge(&mut self, out: &mut SourceEffects) {
+        let now = self.pipeline.counts();
+        let before = std::mem::replace(&mut self.charged, now);
+        // Reading the client port costs about a copy.
+        let receive_ns =
+            RECEIVE_NS * self.transaction_bytes / 512 + self.costs.write_ns(self.transaction_bytes);
+        let sample_ns = (now.received - before.received) * receive_ns
+            + (now.listed - before.listed) * LISTED_NS
+            + (now.graphed - before.graphed) * (BUILD_NS[0] + BUILD_NS[1] * self.validators)
+            + (now.committed - before.committed) * COMMITTED_NS
+            + (now.output - before.output) * OUTPUT_NS;
+        out.cpu_ns += sample_ns * self.weight;
+    }
+
+    /// The size of what this many bytes of ids stand for.
+    fn weighed(&self, bytes: usize) -> u64 {
+        let head = HEAD_BYTES.min(bytes as u64);
+        head + (bytes as u64 - head) * self.weight
+    }
+
+    /// The size of what this many bytes of length-prefixed samples stand for.
+    fn real_size(&self, bytes: usize) -> u64 {
+        (bytes / (SAMPLE_BYTES + 4)) as u64 * (self.transaction_bytes + 4) * self.weight
+    }
+}
+
+impl BatchSource for Source {
+    fn next_deadline(&self, _: bool, _: Instant) -> Option<Instant> {
+        let arrival = self
+            .port
+            .next_arrival()
+            .filter(|_| self.pipeline.has_room());
+        let has_block = !self.blocks.is_empty() && self.pipeline.wanted_block().is_some();
+        let polled = arrival
+            .into_iter()
+            .chain(has_block.then_some(self.next_poll))
+            .min();
+        let polled = polled.map(|at| at.max(self.next_poll));
+        polled
+            .into_iter()
+            .chain(self.pipeline.next_deadline())
+            .min()
+    }
+
+    fn advance(&mut self, shelf: &dyn Shelf, now: Instant, out: &mut SourceEffects) {
+        self.next_poll = now + POLL;
+        while self.pipeline.has_room()
+            && let Some(transaction) = self.port.read(&mut self.shared.borrow_mut().clients, now)
+        {
+            self.pipeline
+                .on_transaction(&transaction, now, &mut self.effects);
+        }
+        self.take_blocks(shelf, now);
+        self.end_turn(None, now, out);
+    }
+
+    fn seal(&mut self, id: BatchId, now: Instant, out: &mut SourceEffects) -> Option<Batch> {
+        let graph = self.end_turn(Some(id), now, out)?;
+        let bytes = self
+            .weighed(graph.reference().bytes as usize)
+            .min(MAX_BATCH_FRAME_BYTES as u64 - 64);
+        let reference = BatchRef {
+            bytes: bytes as u32,
+            ..*graph.reference()
+        };
+        Some(Batch::trusted(reference, graph.frame().clone()))
+    }
+
+    fn on_message(
+        &mut self,
+        peer: ValidatorIndex,
+        message: Bytes,
+        now: Instant,
+        _: &mut SourceEffects,
+    ) {
+        // What a real worker refuses changes nothing there either.
+        let _ = self
+            .pipeline
+            .on_message(peer, &message, now, &mut self.effects);
+    }
+
+    fn on_link_changed(&mut self, peer: ValidatorIndex, is_up: bool) {
+        self.pipeline.on_link_changed(peer, is_up);
+    }
+
+    fn on_output(&mut self, block: &Block, _: &dyn Shelf, now: Instant, _: &mut SourceEffects) {
+        if self.blocks.is_empty() {
+            self.next_poll = now;
+        }
+        self.blocks.push_back(block.clone());
+    }
+
+    fn sent(&self, now: Instant) -> u64 {
+        self.shared.borrow().clients.sent(self.me, now)
+    }
+}
