@@ -2,6 +2,9 @@
 //!
 //! RocksDB would copy each batch into its log and its memtable, and then rewrite it as it compacts.
 //! A batch is written once and never changes, so one append does.
+//!
+//! A few pruned files are kept as spares and written over, which costs the kernel far less than new
+//! pages and blocks. So a file may hold stale bytes beyond its last batch.
 
 use std::fs::{self, File};
 use std::io::{self, ErrorKind, Read, Seek, SeekFrom, Write};
@@ -13,6 +16,7 @@ use mrv_types::StorageError;
 use crate::database::failure;
 
 const SEGMENT_BYTES: u64 = 64 << 20;
+pub(crate) const MAX_SPARES: usize = 8;
 
 /// The folder of segment files.
 #[derive(Clone)]
@@ -32,13 +36,34 @@ impl Segments {
         fs::create_dir_all(&path)
             .and_then(|()| File::open(folder)?.sync_all())
             .map_err(|cause| failure("make", &path, cause))?;
-        Ok(Self(path))
+        let segments = Self(path);
+        for spare in 0..MAX_SPARES {
+            if_present("delete", &segments.spare_path(spare), |path| {
+                fs::remove_file(path)
+            })?;
+        }
+        Ok(segments)
     }
 
-    pub fn create(&self, number: u64, flush: bool) -> Result<OpenSegment, StorageError> {
+    /// Starts a segment, in the file of this spare if one is given.
+    pub fn create(
+        &self,
+        number: u64,
+        spare: Option<usize>,
+        flush: bool,
+    ) -> Result<OpenSegment, StorageError> {
         let path = self.path(number);
-        let file =
-            File::create(&path).map_err(|cause| failure("write to the store", &path, cause))?;
+        if let Some(spare) = spare {
+            if_present("reuse", &self.spare_path(spare), |spare| {
+                fs::rename(spare, &path)
+            })?;
+        }
+        let file = File::options()
+            .write(true)
+            .create(true)
+            .truncate(spare.is_none())
+            .open(&path);
+        let file = file.map_err(|cause| failure("write to the store", &path, cause))?;
         if flush {
             File::open(&self.0)
                 .and_then(|folder| folder.sync_all())
@@ -59,12 +84,13 @@ impl Segments {
         offset: u64,
         length: u64,
     ) -> Result<Option<Bytes>, StorageError> {
-        let bytes = self.if_present("read", number, |path| {
+        let bytes = if_present("read", &self.path(number), |path| {
             let mut file = File::open(path)?;
             file.seek(SeekFrom::Start(offset))?;
             let mut bytes = Vec::with_capacity(length as usize);
             file.take(length).read_to_end(&mut bytes)?;
-            Ok(bytes)
+            // A file loses its name before it is written over, so this shows that it was not.
+            fs::metadata(path).map(|_| bytes)
         })?;
         Ok(bytes
             .filter(|bytes| bytes.len() as u64 == length)
@@ -72,32 +98,42 @@ impl Segments {
     }
 
     pub fn flush(&self, number: u64) -> Result<(), StorageError> {
-        self.if_present("flush", number, |path| File::open(path)?.sync_data())
-            .map(drop)
+        if_present("flush", &self.path(number), |path| {
+            File::open(path)?.sync_data()
+        })
+        .map(drop)
     }
 
-    pub fn delete(&self, number: u64) -> Result<(), StorageError> {
-        self.if_present("delete", number, |path| fs::remove_file(path))
-            .map(drop)
+    /// Deletes a segment, or makes it this spare if it is full. Returns whether it did the latter.
+    pub fn retire(&self, number: u64, spare: Option<usize>) -> Result<bool, StorageError> {
+        let is_spare = if_present("delete", &self.path(number), |path| match spare {
+            Some(spare) if fs::metadata(path)?.len() >= SEGMENT_BYTES => {
+                fs::rename(path, self.spare_path(spare)).map(|()| true)
+            }
+            _ => fs::remove_file(path).map(|()| false),
+        })?;
+        Ok(is_spare == Some(true))
     }
 
-    fn if_present<T>(
-        &self,
-        action: &str,
-        number: u64,
-        work: impl FnOnce(&Path) -> io::Result<T>,
-    ) -> Result<Option<T>, StorageError> {
-        let path = self.path(number);
-        match work(&path) {
-            Err(cause) if cause.kind() == ErrorKind::NotFound => Ok(None),
-            result => result
-                .map(Some)
-                .map_err(|cause| failure(action, &path, cause)),
-        }
+    fn spare_path(&self, spare: usize) -> PathBuf {
+        self.0.join(format!("spare-{spare}"))
     }
 
     fn path(&self, number: u64) -> PathBuf {
         self.0.join(format!("{number:010}"))
+    }
+}
+
+fn if_present<T>(
+    action: &str,
+    path: &Path,
+    work: impl FnOnce(&Path) -> io::Result<T>,
+) -> Result<Option<T>, StorageError> {
+    match work(path) {
+        Err(cause) if cause.kind() == ErrorKind::NotFound => Ok(None),
+        result => result
+            .map(Some)
+            .map_err(|cause| failure(action, path, cause)),
     }
 }
 

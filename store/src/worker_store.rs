@@ -13,7 +13,7 @@ use mrv_worker::{Saved, Shelf, Write};
 use crate::Owner;
 use crate::database::Changes;
 use crate::identity::Folder;
-use crate::segments::{OpenSegment, Segments};
+use crate::segments::{MAX_SPARES, OpenSegment, Segments};
 use crate::tables::{CONTENTS, LEASE, LOCATIONS, Location, PENDING, Retention, SEGMENTS};
 
 /// A batch that is needed this many rounds beyond its segment's others is copied to the open
@@ -71,6 +71,7 @@ pub struct WorkerStore {
     /// With the round of its first batch.
     open: Option<(OpenSegment, Round)>,
     next_segment: u64,
+    spares: usize,
 }
 
 impl WorkerStore {
@@ -101,6 +102,7 @@ impl WorkerStore {
             retention,
             open: None,
             next_segment,
+            spares: 0,
         })
     }
 
@@ -148,13 +150,13 @@ impl WorkerStore {
         let (open, _) = match &mut self.open {
             Some(open) => open,
             none => {
-                self.next_segment += 1;
-                none.insert((
+                let spare = self.spares.checked_sub(1);
+                let open =
                     self.reader
                         .segments
-                        .create(self.next_segment - 1, self.sync_batches)?,
-                    round,
-                ))
+                        .create(self.next_segment, spare, self.sync_batches)?;
+                (self.next_segment, self.spares) = (open.number + 1, spare.unwrap_or(0));
+                none.insert((open, round))
             }
         };
         let (batch, segment, offset) =
@@ -215,7 +217,8 @@ impl WorkerStore {
             retention.kept < horizon && Some(segment) != open
         }) {
             // The file goes first: a crash then leaves records to prune again, not a file for ever.
-            self.reader.segments.delete(segment)?;
+            let spare = Some(self.spares).filter(|&spare| spare < MAX_SPARES);
+            self.spares += usize::from(self.reader.segments.retire(segment, spare)?);
             let mut changes = Changes::default();
             for entry in folder.range(&CONTENTS, (segment, 0), (segment, u64::MAX)) {
                 let (place, digest) = entry?;

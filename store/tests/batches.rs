@@ -140,3 +140,39 @@ fn torn_and_damaged_batches_count_as_missing_and_can_be_stored_again() {
     store.apply(writes(), false).unwrap();
     assert_eq!(held(&store), [true; 3]);
 }
+
+#[test]
+fn a_pruned_file_is_written_over_and_its_old_batches_are_gone() {
+    let large = |sequence: u64| {
+        let mut builder = BatchBuilder::with_capacity(0);
+        builder.push(&vec![sequence as u8; 11 << 20]);
+        builder.seal(BatchId {
+            author: 0,
+            worker: 0,
+            sequence,
+        })
+    };
+    let folder = tempfile::tempdir().unwrap();
+    let mut store = open(folder.path());
+    let old = (0..6).map(|sequence| Write::Batch {
+        batch: large(sequence),
+        round: 1,
+    });
+    store.apply(old.chain([Write::Prune(2)]), false).unwrap();
+    let spare_bytes = stored_bytes(folder.path());
+    store
+        .apply(
+            [Write::Batch {
+                batch: batch(9),
+                round: 2,
+            }],
+            false,
+        )
+        .unwrap();
+    assert_eq!(stored_bytes(folder.path()), spare_bytes);
+
+    drop(store);
+    let store = open(folder.path());
+    assert_eq!(store.batch(batch(9).reference()).unwrap(), Some(batch(9)));
+    assert_eq!(store.batch(large(1).reference()).unwrap(), None);
+}
