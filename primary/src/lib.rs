@@ -11,6 +11,7 @@
 //!
 //! This crate is a part of the validator. Programs that embed one use `mrv-node`.
 
+mod allowance;
 mod archive;
 mod backlog;
 mod catch_up;

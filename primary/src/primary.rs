@@ -7,6 +7,7 @@ use mrv_types::{
     ToPrimary, ToWorker, ValidatorSet, Verified,
 };
 
+use crate::allowance::Allowance;
 use crate::catch_up::{CatchUp, NEAR_ROUNDS};
 use crate::context::Context;
 use crate::custody::Custody;
@@ -46,6 +47,7 @@ pub struct Primary {
     wants: Wants,
     catch_up: CatchUp,
     server: Server,
+    allowance: Allowance,
     /// The commits of this turn.
     commits: Vec<(Commit, Vec<Header>)>,
     /// As last written.
@@ -82,6 +84,7 @@ impl Primary {
             wants: Wants::default(),
             catch_up: CatchUp::new(committer.dag(), &context, now),
             server: Server::new(context.membership.stakes.len()),
+            allowance: Allowance::new(context.membership.stakes.len(), now),
             commits: Vec::new(),
             checkpoint: saved.checkpoint,
             progress: (0, 0),
@@ -99,6 +102,7 @@ impl Primary {
     /// no certificate is verified twice.
     pub fn needs(&self, sender: ValidatorIndex, message: &PrimaryMessage) -> bool {
         match message {
+            _ if !self.allowance.covers(sender, message) => false,
             PrimaryMessage::Vote(vote) => self.proposer.needs_vote(sender, vote),
             PrimaryMessage::Header(header) => !self.dag().covers(header.slot()),
             PrimaryMessage::Certificate(certificate) => self.needs_certificate(certificate.slot()),
@@ -118,6 +122,7 @@ impl Primary {
         if !self.needs(sender, &message) {
             return;
         }
+        self.allowance.charge(sender, &message);
         match message {
             PrimaryMessage::Header(header) => {
                 self.proposer.on_peer_header(&header);
@@ -211,6 +216,7 @@ impl Primary {
         now: Instant,
         out: &mut Effects,
     ) -> Result<(), StorageError> {
+        self.allowance.advance(now);
         self.certify(out);
         self.output(archive, now, out)?;
         let dag = self.committer.dag();

@@ -20,10 +20,14 @@ impl Budget {
         }
     }
 
+    pub fn is_spent(&self, now: Instant) -> bool {
+        self.repaid_at.0 >= now.0.saturating_add(Self::SECOND_US)
+    }
+
     /// Spends `cost` unless the bucket is empty. One purchase may overdraw it, so that no cost is
     /// too large for ever.
     pub fn try_spend(&mut self, cost: u64, now: Instant) -> bool {
-        if self.repaid_at.0 >= now.0.saturating_add(Self::SECOND_US) {
+        if self.is_spent(now) {
             return false;
         }
         let cost_us = cost
