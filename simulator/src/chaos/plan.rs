@@ -61,11 +61,15 @@ impl Plan {
                 dice.0.random_range(20..70)
             };
 
+        // And a few have enough batches to fill headers, requests and the sequence window.
+        let is_heavy = stakes.len() <= 4 && !is_long && dice.one_in(50);
+        let per_round = if is_heavy { 400 } else { dice.pick(&[1, 2, 8]) };
+
         let workers = dice.pick(&[1, 1, 1, 2]);
         let clients = stakes.len() as u64 * u64::from(workers);
         let bursts_per_second = (1000 / round.as_millis() as u64).max(1);
         let load = Load {
-            rate: clients * bursts_per_second * dice.pick(&[1, 2, 8]) / 2 + 1,
+            rate: clients * bursts_per_second * per_round / 2 + 1,
             transaction_bytes: 100,
             bursts_per_second,
             start: Instant::default(),
