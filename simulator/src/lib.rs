@@ -16,6 +16,7 @@ mod behaviour;
 pub mod chaos;
 mod disk;
 mod dod;
+pub mod fairness;
 mod host;
 mod meter;
 mod model;

@@ -1,0 +1,214 @@
+//! A front-runner. It takes its primary's headers as drafts, and decides what to publish and when.
+
+use std::cell::RefCell;
+use std::collections::BTreeMap;
+use std::rc::Rc;
+
+use mrv_config::{Round, ValidatorIndex};
+use mrv_primary::{Effects, Event};
+use mrv_types::{Header, Instant, PrimaryMessage, Slot, ValidatorSet, Vote};
+
+use super::{Cast, Strategy};
+use crate::observer::events;
+use crate::{Ballots, Behaviour, Seat};
+
+const VARIANTS: usize = 50;
+/// A sluggish attacker this far behind gives up its chain, and starts again in the present round.
+const MAX_LAG_ROUNDS: Round = 8;
+
+/// When each header of the attackers left.
+pub(super) type Publications = Rc<RefCell<BTreeMap<Slot, Instant>>>;
+
+pub(super) struct Attacker {
+    strategy: Strategy,
+    victim: ValidatorIndex,
+    accomplices: ValidatorSet,
+    publications: Publications,
+    ballots: Ballots,
+    /// The primary's headers above `published_round`.
+    drafts: BTreeMap<Round, Header>,
+    published_round: Round,
+    /// Of the victim's latest header.
+    victim_round: Round,
+    /// The round of a header that was late on purpose, until an honest validator links to its chain.
+    late_round: Option<Round>,
+}
+
+impl Attacker {
+    pub fn new(strategy: Strategy, cast: &Cast, publications: Publications) -> Self {
+        Self {
+            strategy,
+            victim: cast.victim,
+            accomplices: cast.attackers,
+            publications,
+            ballots: Ballots::default(),
+            drafts: BTreeMap::new(),
+            published_round: 0,
+            victim_round: 0,
+            late_round: None,
+        }
+    }
+
+    fn publish_if_due(&mut self, seat: &mut Seat<'_>) {
+        let Some(header) = self.due_header(seat) else {
+            return;
+        };
+        self.published_round = header.round();
+        self.drafts.retain(|&round, _| round > header.round());
+        self.ballots.open(&header, seat);
+        self.publications
+            .borrow_mut()
+            .insert(header.slot(), seat.now);
+        for peer in seat.peers().iter() {
+            seat.send(peer, PrimaryMessage::Header(header.clone()));
+        }
+    }
+
+    fn due_header(&mut self, seat: &Seat<'_>) -> Option<Header> {
+        let draft = self.drafts.last_key_value()?.1.clone();
+        let known = draft.parents() | seat.dag.creators(draft.round() - 1);
+        match self.strategy {
+            Strategy::Fissure => {
+                let parents = known - ValidatorSet::only(self.victim);
+                seat.membership
+                    .is_quorum(parents)
+                    .then(|| with_parents(&draft, parents))
+            }
+            Strategy::Speculative => lowest_variant(&draft),
+            Strategy::Sluggish => self.next_in_chain(draft, seat),
+            Strategy::Withholding => Some(with_parents(&draft, self.bare_quorum(known, seat))),
+            Strategy::LowKey => Some(draft),
+            Strategy::Ambush => {
+                (self.victim_round >= draft.round()).then(|| with_parents(&draft, known))
+            }
+        }
+    }
+
+    /// Accomplices first, and the victim last.
+    fn bare_quorum(&self, known: ValidatorSet, seat: &Seat<'_>) -> ValidatorSet {
+        let mut candidates: Vec<_> = known.rotation(seat.me).collect();
+        candidates
+            .sort_by_key(|&creator| (creator == self.victim, !self.accomplices.contains(creator)));
+        let mut parents = ValidatorSet::default();
+        for creator in candidates {
+            if !seat.membership.is_quorum(parents) {
+                parents.insert(creator);
+            }
+        }
+        parents
+    }
+
+    /// Links reach one round back, so no honest validator links to a late header. It can commit only
+    /// under an unbroken chain of our own headers that catches up with the committee.
+    fn next_in_chain(&mut self, newest: Header, seat: &Seat<'_>) -> Option<Header> {
+        if self.published_round == 0 || newest.round() > self.published_round + MAX_LAG_ROUNDS {
+            self.late_round = None;
+            return Some(newest);
+        }
+        let (round, parents) = (
+            self.published_round + 1,
+            seat.dag.creators(self.published_round),
+        );
+        let is_lying_in_wait = self.late_round.is_none() && self.victim_round <= round;
+        if is_lying_in_wait || !parents.contains(seat.me) || !seat.membership.is_quorum(parents) {
+            return None;
+        }
+        self.late_round.get_or_insert(round);
+        let empty = || {
+            Header::new(
+                Slot {
+                    round,
+                    creator: seat.me,
+                },
+                parents,
+                Vec::new(),
+                Vec::new(),
+            )
+        };
+        Some(
+            self.drafts
+                .get(&round)
+                .map_or_else(empty, |draft| with_parents(draft, parents)),
+        )
+    }
+
+    fn on_header(&mut self, header: &Header, seat: &mut Seat<'_>) {
+        if header.author() == self.victim {
+            self.victim_round = self.victim_round.max(header.round());
+        }
+        if header.parents().contains(seat.me) && !self.accomplices.contains(header.author()) {
+            self.late_round.take_if(|late| header.round() > *late);
+        }
+        self.publish_if_due(seat);
+    }
+
+    fn on_vote(&mut self, voter: ValidatorIndex, vote: &Vote, seat: &mut Seat<'_>) {
+        let Some(certificate) = self.ballots.on_vote(voter, vote, seat) else {
+            return;
+        };
+        for peer in seat.peers().iter().filter(|&peer| !self.shuns(peer)) {
+            seat.send(peer, PrimaryMessage::Certificate(certificate.clone()));
+        }
+        seat.deliver(voter, PrimaryMessage::Certificate(certificate));
+    }
+
+    fn shuns(&self, peer: ValidatorIndex) -> bool {
+        self.strategy == Strategy::Withholding && peer == self.victim
+    }
+}
+
+impl Behaviour for Attacker {
+    fn incoming(&mut self, from: ValidatorIndex, message: PrimaryMessage, seat: &mut Seat<'_>) {
+        match &message {
+            PrimaryMessage::Vote(vote) => return self.on_vote(from, vote, seat),
+            PrimaryMessage::Header(header) => self.on_header(header, seat),
+            _ => {}
+        }
+        seat.deliver(from, message);
+    }
+
+    fn outgoing(&mut self, to: ValidatorIndex, message: PrimaryMessage, seat: &mut Seat<'_>) {
+        match message {
+            PrimaryMessage::Header(_) => {}
+            PrimaryMessage::Vote(_) if self.shuns(to) => {}
+            message => seat.send(to, message),
+        }
+    }
+
+    fn after_turn(&mut self, effects: &mut Effects, seat: &mut Seat<'_>) {
+        for event in events(effects) {
+            if let Event::Proposed(header) = event {
+                self.drafts.insert(header.round(), header.clone());
+            }
+        }
+        self.publish_if_due(seat);
+    }
+}
+
+fn with_parents(header: &Header, parents: ValidatorSet) -> Header {
+    Header::new(
+        header.slot(),
+        parents,
+        header.grants().to_vec(),
+        header.own_batches().to_vec(),
+    )
+}
+
+/// Naming a batch again changes the digest and nothing else, since the output drops repeats.
+fn lowest_variant(draft: &Header) -> Option<Header> {
+    let variant = |repeats| {
+        let batches = draft.own_batches().iter();
+        let padded = batches
+            .clone()
+            .chain(batches.cycle().take(repeats))
+            .copied()
+            .collect();
+        Header::new(
+            draft.slot(),
+            draft.parents(),
+            draft.grants().to_vec(),
+            padded,
+        )
+    };
+    (0..VARIANTS).map(variant).min_by_key(Header::digest)
+}

@@ -1,0 +1,174 @@
+//! How fair an order is, and how well it resists front-running.
+//!
+//! A [`Trial`] runs one committee, in which some validators may attack a victim. Its [`History`] then
+//! scores any number of orders on that one committed DAG. `docs/fairness.md` defines the scores.
+
+mod attacker;
+mod history;
+mod replay;
+mod score;
+#[cfg(test)]
+mod tests;
+
+use std::time::Duration;
+
+use mrv_config::{Parameters, Stakes, ValidatorIndex};
+use mrv_types::ValidatorSet;
+use rand::SeedableRng;
+use rand::seq::SliceRandom;
+use rand_chacha::ChaCha8Rng;
+
+use self::attacker::{Attacker, Publications};
+pub use self::history::History;
+use self::history::Witness;
+pub use self::replay::Order;
+pub use self::score::{Ratio, Score};
+use crate::{Halt, Load, Model, Recording, Scenario, Simulation, regions};
+
+/// Light, since only headers are scored, but enough to give nearly every header a batch.
+const RATE_PER_VALIDATOR: u64 = 100;
+
+/// What the faulty validators do to get ahead of the victim.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Strategy {
+    /// Never link to the victim.
+    Fissure,
+    /// Publish the one of 50 variants of each header that has the lowest digest.
+    Speculative,
+    /// Publish a round's header only after seeing the victim's of the next round, then catch up.
+    Sluggish,
+    /// Give the victim no votes or certificates, and link to a bare quorum, accomplices first.
+    Withholding,
+    /// Hold the lowest public keys.
+    LowKey,
+    /// Hold the lowest keys, and each header until the victim's of that round has been seen.
+    Ambush,
+}
+
+impl Strategy {
+    pub const ALL: [Self; 6] = [
+        Self::Fissure,
+        Self::Speculative,
+        Self::Sluggish,
+        Self::Withholding,
+        Self::LowKey,
+        Self::Ambush,
+    ];
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Fissure => "fissure",
+            Self::Speculative => "speculative",
+            Self::Sluggish => "sluggish",
+            Self::Withholding => "withholding",
+            Self::LowKey => "low key",
+            Self::Ambush => "ambush",
+        }
+    }
+}
+
+/// One run in the five regions. The seed alone places the victim and the attackers, so a trial
+/// without a strategy has honest validators in the very same places.
+#[derive(Clone, Debug)]
+pub struct Trial {
+    /// Of at least `attackers + 2` validators.
+    pub stakes: Stakes,
+    pub attackers: usize,
+    pub strategy: Option<Strategy>,
+    pub seed: u64,
+    pub duration: Duration,
+    pub parameters: Parameters,
+}
+
+/// Who is where, and plays which part. A validator's index is the rank of its key.
+#[derive(Clone, Debug)]
+struct Cast {
+    regions: Vec<usize>,
+    attackers: ValidatorSet,
+    victim: ValidatorIndex,
+    /// The bystander whose view of the commits is replayed.
+    witness: ValidatorIndex,
+}
+
+impl Trial {
+    pub fn run(&self) -> Result<History, Halt> {
+        let (cast, validators) = (self.cast(), self.stakes.len());
+        let delays_from = |&from: &usize| {
+            cast.regions
+                .iter()
+                .map(|&to| regions::one_way_delay(from, to))
+                .collect()
+        };
+        let load = Load::new(RATE_PER_VALIDATOR * validators as u64, self.duration);
+        let scenario = Scenario {
+            parameters: self.parameters.clone(),
+            model: Model {
+                delays: cast.regions.iter().map(delays_from).collect(),
+                ..Model::five_regions()
+            },
+            ..Scenario::new(self.stakes.clone(), load, self.seed)
+        };
+        let everyone = scenario.live();
+        let mut simulation = Simulation::new(
+            scenario,
+            (Recording::new(everyone), Witness::new(cast.witness)),
+        );
+        let publications = Publications::default();
+        if let Some(strategy) = self
+            .strategy
+            .filter(|&strategy| strategy != Strategy::LowKey)
+        {
+            for index in cast.attackers.iter() {
+                simulation.set_behaviour(
+                    index,
+                    Box::new(Attacker::new(strategy, &cast, publications.clone())),
+                );
+            }
+        }
+        simulation.run_until(load.end())?;
+        let (mut recording, witness) = simulation.observer;
+        // An attacker's header leaves when it says so, not when its primary proposes.
+        for (slot, at) in publications.take() {
+            recording
+                .headers
+                .entry(slot)
+                .or_default()
+                .insert(slot.creator, at);
+        }
+        let honest = self
+            .strategy
+            .map_or(everyone, |_| everyone - cast.attackers);
+        Ok(History {
+            trial: self.clone(),
+            cast,
+            honest,
+            recording,
+            witness,
+        })
+    }
+
+    fn cast(&self) -> Cast {
+        let mut rng = ChaCha8Rng::seed_from_u64(self.seed);
+        let mut by_part: Vec<usize> = (0..self.stakes.len()).collect();
+        let mut by_key = by_part.clone();
+        by_part.shuffle(&mut rng);
+        by_key.shuffle(&mut rng);
+        let (attackers, others) = by_part.split_at(self.attackers);
+        if matches!(self.strategy, Some(Strategy::LowKey | Strategy::Ambush)) {
+            by_key.sort_by_key(|host| !attackers.contains(host));
+        }
+        let mut indexes = vec![0; by_key.len()];
+        for (index, &host) in (0..).zip(&by_key) {
+            indexes[host] = index;
+        }
+        Cast {
+            regions: by_key
+                .iter()
+                .map(|host| host % regions::NAMES.len())
+                .collect(),
+            attackers: attackers.iter().map(|&host| indexes[host]).collect(),
+            victim: indexes[others[0]],
+            witness: indexes[others[1]],
+        }
+    }
+}

@@ -1,0 +1,181 @@
+//! The scores of one order on one DAG.
+
+use std::collections::BTreeMap;
+
+use mrv_config::Round;
+use mrv_executor::{Error, PairCounts};
+use mrv_types::{Commit, Slot};
+
+use super::history::{Pair, Race};
+use super::replay::{Replay, slot};
+use super::{History, Order};
+use crate::regions;
+
+/// The first rounds are left out, since all validators start in step and without load.
+const WARM_UP_ROUNDS: Round = 12;
+/// A header counts as never committed only if this many later rounds were scored without it.
+const PATIENCE_ROUNDS: Round = 16;
+
+/// A sum over a number of cases: a share, or a mean.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Ratio {
+    pub sum: u64,
+    pub cases: u64,
+}
+
+impl Ratio {
+    fn add(&mut self, value: impl Into<u64>) {
+        self.sum += value.into();
+        self.cases += 1;
+    }
+
+    /// `None` without a case.
+    pub fn value(self) -> Option<f64> {
+        (self.cases > 0).then(|| self.sum as f64 / self.cases as f64)
+    }
+}
+
+/// Pairs are those of one commit that ancestry does not order.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Score {
+    /// MRV's verdicts.
+    pub pairs: PairCounts,
+    /// Pairs output in the order in which most honest validators received their headers.
+    pub agreement: Ratio,
+    pub same_round_agreement: Ratio,
+    /// The same for the order in which the certificates of one round came.
+    pub certificate_agreement: Ratio,
+    /// The same for the headers of the pairs that MRV's evidence decided.
+    pub enforced_agreement: Ratio,
+    /// Same-round pairs in which a validator went first, by the rank of its key.
+    pub wins_by_key: Vec<Ratio>,
+    /// The same by its region, against validators of other regions.
+    pub wins_by_region: Vec<Ratio>,
+    /// The victim's committed blocks that an attacker's reply got ahead of.
+    pub front_run: Ratio,
+    /// The victim's headers that never committed.
+    pub never_committed: Ratio,
+    /// From a block's commit to its output.
+    pub wait_us: Ratio,
+}
+
+impl History {
+    /// Scores each order on the same commits: those that all of them finished.
+    pub fn scores(&self, orders: &[Order]) -> Result<Vec<Score>, Error> {
+        let replays = orders
+            .iter()
+            .map(|&order| self.replay(order))
+            .collect::<Result<Vec<_>, _>>()?;
+        let finished = replays
+            .iter()
+            .map(|replay| replay.finished)
+            .min()
+            .unwrap_or(0);
+        let commits = self
+            .witness
+            .commits()
+            .take(finished)
+            .filter(|commit| commit.leader.round > WARM_UP_ROUNDS);
+        let commits: Vec<&Commit> = commits.collect();
+        let pairs: Vec<Pair> = commits
+            .iter()
+            .flat_map(|commit| self.incomparable_pairs(commit))
+            .collect();
+        let frontier = commits.last().map_or(0, |commit| commit.leader.round);
+        let races = self.races(WARM_UP_ROUNDS..frontier.saturating_sub(PATIENCE_ROUNDS));
+        Ok(replays
+            .iter()
+            .map(|replay| self.score(replay, &commits, &pairs, &races))
+            .collect())
+    }
+
+    fn score(&self, replay: &Replay, commits: &[&Commit], pairs: &[Pair], races: &[Race]) -> Score {
+        let mut score = Score {
+            wins_by_key: vec![Ratio::default(); self.trial.stakes.len()],
+            wins_by_region: vec![Ratio::default(); regions::NAMES.len()],
+            ..Score::default()
+        };
+        let end = commits
+            .last()
+            .map_or(0, |commit| commit.end_block() as usize);
+        let places: BTreeMap<Slot, usize> = replay.blocks[..end]
+            .iter()
+            .map(|&(slot, _)| slot)
+            .zip(0..)
+            .collect();
+        let mut enforced = std::collections::BTreeSet::new();
+        for commit in commits {
+            for (_, wait) in
+                &replay.blocks[commit.first_block as usize..commit.end_block() as usize]
+            {
+                score.wait_us.add(wait.as_micros() as u64);
+            }
+            if let Some(sealed) = replay.sealed.get(&commit.index) {
+                score.pairs += sealed.pairs;
+                let verdicts = sealed
+                    .explanation
+                    .iter()
+                    .flat_map(|explanation| &explanation.verdicts);
+                enforced.extend(
+                    verdicts
+                        .filter(|pair| pair.enforced)
+                        .map(|pair| [slot(pair.a), slot(pair.b)]),
+                );
+            }
+        }
+        for pair in pairs {
+            let mut output = pair.slots;
+            output.sort_by_key(|slot| places[slot]);
+            score.add_pair(pair, output, enforced.contains(&output), &self.cast.regions);
+        }
+        for Race { target, replies } in races {
+            let place = places.get(target);
+            score.never_committed.add(place.is_none());
+            if let Some(place) = place {
+                score.front_run.add(
+                    replies
+                        .iter()
+                        .filter_map(|reply| places.get(reply))
+                        .any(|reply| reply < place),
+                );
+            }
+        }
+        score
+    }
+}
+
+impl Score {
+    fn add_pair(
+        &mut self,
+        pair: &Pair,
+        [first, second]: [Slot; 2],
+        is_enforced: bool,
+        regions: &[usize],
+    ) {
+        let agrees = pair.first_header.map(|received| received == first);
+        let is_same_round = first.round == second.round;
+        for (ratio, applies, agrees) in [
+            (&mut self.agreement, true, agrees),
+            (&mut self.same_round_agreement, is_same_round, agrees),
+            (&mut self.enforced_agreement, is_enforced, agrees),
+            (
+                &mut self.certificate_agreement,
+                is_same_round,
+                pair.first_certificate.map(|received| received == first),
+            ),
+        ] {
+            if let Some(agrees) = agrees.filter(|_| applies) {
+                ratio.add(agrees);
+            }
+        }
+        if is_same_round {
+            let (winner, loser) = (first.creator as usize, second.creator as usize);
+            self.wins_by_key[winner].add(true);
+            self.wins_by_key[loser].add(false);
+            if regions[winner] != regions[loser] {
+                self.wins_by_region[regions[winner]].add(true);
+                self.wins_by_region[regions[loser]].add(false);
+            }
+        }
+    }
+}

@@ -1,0 +1,247 @@
+use mrv_executor::{Options, TieBreak};
+use mrv_types::{Commit, CommittedVertex, Instant, Slot};
+
+use super::history::Turn;
+use super::*;
+
+fn trial(strategy: Option<Strategy>) -> Trial {
+    Trial {
+        stakes: Stakes::new(vec![1; 7]).unwrap(),
+        attackers: 2,
+        strategy,
+        seed: 3,
+        duration: Duration::from_secs(25),
+        parameters: Parameters::default(),
+    }
+}
+
+fn run(strategy: Strategy) -> History {
+    trial(Some(strategy)).run().unwrap()
+}
+
+fn attackers_blocks(history: &History) -> Vec<CommittedVertex> {
+    let vertices = history
+        .witness
+        .commits()
+        .flat_map(|commit| &commit.vertices);
+    let theirs: Vec<_> = vertices
+        .filter(|vertex| history.cast.attackers.contains(vertex.slot.creator))
+        .copied()
+        .collect();
+    assert!(
+        theirs.len() > 10,
+        "only {} blocks of the attackers committed",
+        theirs.len()
+    );
+    theirs
+}
+
+fn attackers_wins(history: &History, order: Order) -> f64 {
+    let score = &history.scores(&[order]).unwrap()[0];
+    let shares = history
+        .cast
+        .attackers
+        .iter()
+        .map(|index| score.wins_by_key[index as usize].value().unwrap());
+    shares.sum::<f64>() / 2.0
+}
+
+/// Whether the attacker had seen the victim's header this many rounds above when it sent `slot`.
+fn follows_victim(history: &History, slot: Slot, rounds_above: u64) -> bool {
+    let at = |header: Slot| history.recording.headers.get(&header)?.get(&slot.creator);
+    let mut later = (rounds_above..rounds_above + 4).map(|above| Slot {
+        round: slot.round + above,
+        creator: history.cast.victim,
+    });
+    later.any(|target| at(target).is_some_and(|seen| Some(seen) <= at(slot)))
+}
+
+#[test]
+fn the_replay_is_what_the_validators_output_and_scores_the_engines_pairs() {
+    let history = trial(None).run().unwrap();
+    let mrv = Order::Mrv(Options::default());
+    let replay = history.replay(mrv).unwrap();
+    let real = history.recording.output.iter().map(|&(slot, _)| slot);
+    assert!(
+        replay.blocks[..400]
+            .iter()
+            .map(|&(slot, _)| slot)
+            .eq(real.take(400))
+    );
+    for commit in history.witness.commits().take(replay.finished) {
+        assert_eq!(
+            history.incomparable_pairs(commit).len() as u64,
+            replay.sealed[&commit.index].pairs.incomparable()
+        );
+    }
+    let scores = history.scores(&[Order::Tusk, mrv]).unwrap();
+    assert_eq!(scores[0].agreement.cases, scores[1].agreement.cases);
+    assert!(scores[0].wait_us.sum == 0 && scores[1].wait_us.sum > 0);
+    assert_eq!(
+        trial(None)
+            .run()
+            .unwrap()
+            .scores(&[Order::Tusk, mrv])
+            .unwrap(),
+        scores
+    );
+}
+
+#[test]
+fn a_small_history_has_the_scores_that_counting_gives() {
+    let slot = |round, creator| Slot { round, creator };
+    let vertex = |round, creator, parents: &[u32]| CommittedVertex {
+        slot: slot(round, creator),
+        parents: parents.iter().copied().collect(),
+    };
+    // Validator 1 is the victim. The attacker, 0, replies to 20:1 in time, and sends 22:0 before it
+    // has seen 22:1. 21:1 never commits. The honest validators get the victim's headers first.
+    let arrivals = [
+        (slot(20, 1), [5, 0, 5]),
+        (slot(20, 0), [6, 9, 9]),
+        (slot(21, 1), [15, 10, 15]),
+        (slot(22, 1), [25, 20, 21]),
+        (slot(22, 0), [22, 26, 26]),
+    ];
+    let mut recording = Recording::default();
+    for (slot, times) in arrivals {
+        recording
+            .headers
+            .insert(slot, (0..).zip(times.map(Instant)).collect());
+    }
+    let slices = [
+        vec![
+            vertex(20, 0, &[]),
+            vertex(20, 1, &[]),
+            vertex(21, 2, &[0, 1]),
+        ],
+        vec![vertex(22, 1, &[2]), vertex(22, 0, &[2])],
+        vec![vertex(60, 2, &[])],
+    ];
+    let commits = (0..)
+        .zip([0, 3, 5])
+        .zip(slices)
+        .map(|((index, first_block), vertices)| Commit {
+            index,
+            leader: vertices[vertices.len() - 1].slot,
+            gc_round: 0,
+            first_block,
+            vertices,
+        });
+    let mut witness = Witness::new(2);
+    witness.turns.push(Turn {
+        at: Instant(0),
+        certified: Vec::new(),
+        commits: commits.collect(),
+    });
+    let cast = Cast {
+        regions: vec![0, 1, 2],
+        attackers: ValidatorSet::only(0),
+        victim: 1,
+        witness: 2,
+    };
+    let history = History {
+        trial: trial(None),
+        cast,
+        honest: [1, 2].into_iter().collect(),
+        recording,
+        witness,
+    };
+
+    let score = &history.scores(&[Order::Tusk]).unwrap()[0];
+    let half = Ratio { sum: 1, cases: 2 };
+    assert_eq!(
+        [
+            score.agreement,
+            score.front_run,
+            score.wins_by_key[0],
+            score.wins_by_region[1]
+        ],
+        [half; 4]
+    );
+    assert_eq!(score.never_committed, Ratio { sum: 1, cases: 3 });
+}
+
+#[test]
+fn every_strategy_has_the_places_of_the_control() {
+    let places = |cast: Cast| {
+        let mut attackers: Vec<_> = cast
+            .attackers
+            .iter()
+            .map(|index| cast.regions[index as usize])
+            .collect();
+        attackers.sort_unstable();
+        (attackers, cast.regions[cast.victim as usize])
+    };
+    for strategy in Strategy::ALL {
+        assert_eq!(
+            places(trial(Some(strategy)).cast()),
+            places(trial(None).cast())
+        );
+    }
+}
+
+#[test]
+fn fissure_never_links_to_the_victim() {
+    let history = run(Strategy::Fissure);
+    assert!(
+        attackers_blocks(&history)
+            .iter()
+            .all(|vertex| !vertex.parents.contains(history.cast.victim))
+    );
+}
+
+#[test]
+fn variants_win_only_where_the_digest_decides() {
+    let history = run(Strategy::Speculative);
+    let shuffled = Options {
+        tie_break: TieBreak::Shuffled,
+        ..Options::default()
+    };
+    assert!(attackers_wins(&history, Order::Digest) > 0.8);
+    assert!(attackers_wins(&history, Order::Mrv(shuffled)) < 0.65);
+}
+
+#[test]
+fn sluggish_blocks_commit_below_a_header_that_they_followed() {
+    let history = run(Strategy::Sluggish);
+    let late = attackers_blocks(&history)
+        .into_iter()
+        .filter(|vertex| follows_victim(&history, vertex.slot, 1));
+    assert!(late.count() > 3);
+}
+
+#[test]
+fn withholders_link_to_a_bare_quorum_and_give_the_victim_no_vote() {
+    let history = run(Strategy::Withholding);
+    assert!(
+        attackers_blocks(&history)
+            .iter()
+            .all(|vertex| vertex.parents.len() == 5)
+    );
+    let certified_in = |history: &History| {
+        let victim = history.cast.victim;
+        let own = history
+            .recording
+            .certificates
+            .iter()
+            .filter(|(slot, _)| slot.creator == victim);
+        let spans: Vec<_> = own
+            .map(|(slot, at)| at[&victim] - history.recording.headers[slot][&victim])
+            .collect();
+        spans.iter().sum::<Duration>() / spans.len() as u32
+    };
+    assert!(certified_in(&history) > certified_in(&trial(None).run().unwrap()));
+}
+
+#[test]
+fn an_ambush_has_the_lowest_keys_and_always_follows_the_victim() {
+    let history = run(Strategy::Ambush);
+    assert_eq!(history.cast.attackers, ValidatorSet::all(2));
+    assert!(
+        attackers_blocks(&history)
+            .iter()
+            .all(|vertex| follows_victim(&history, vertex.slot, 0))
+    );
+    assert!(attackers_wins(&history, Order::Mrv(Options::default())) > 0.7);
+}
