@@ -22,6 +22,12 @@ enum Command {
     Simulate(crate::simulate::Args),
     /// Check safety and progress in seeded simulations with faults
     Chaos(crate::chaos::Args),
+    /// Score each order on the same simulated DAGs, with and without front-runners
+    Fairness(crate::fairness::Args),
+    /// Run the paper's experiments, simulated or on hosts, and write their report
+    Reproduce(crate::reproduce::Args),
+    /// Draw a page, plots and tables from saved runs
+    Report(crate::report::Args),
     /// Manage a testbed on AWS, for `remote --aws`
     #[command(subcommand)]
     Aws(crate::aws::Command),
@@ -37,6 +43,9 @@ pub fn main() -> ExitCode {
         Command::Remote(args) => args.execute(),
         Command::Simulate(args) => args.execute(),
         Command::Chaos(args) => args.execute(),
+        Command::Fairness(args) => args.execute(),
+        Command::Reproduce(args) => args.execute(),
+        Command::Report(args) => args.execute(),
         Command::Aws(command) => crate::aws::execute(command),
         Command::Agent => crate::agent::serve(),
     };

@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, bail};
 use indicatif::HumanDuration;
 
-use self::results::Results;
+pub(crate) use self::results::Results;
 pub use self::results::load_records;
 pub use self::settings::load_points;
 use crate::options::{Run, RunArgs};
@@ -46,7 +46,7 @@ impl Point {
         Self { run, repeat }
     }
 
-    fn id(&self, setup: &str) -> String {
+    pub(crate) fn id(&self, setup: &str) -> String {
         let hash = blake3::hash(serde_json::json!([setup, self.run]).to_string().as_bytes());
         let Run {
             nodes,
@@ -138,7 +138,7 @@ fn time_left(elapsed: Duration, done: usize, all: usize) -> String {
     )
 }
 
-fn measure(runner: &mut dyn Runner, point: &Point, results: Option<&Results>) -> Result<Record> {
+pub(crate) fn measure(runner: &mut dyn Runner, point: &Point, results: Option<&Results>) -> Result<Record> {
     interrupt::check()?;
     let setup = runner.setup();
     let id = point.id(&setup);

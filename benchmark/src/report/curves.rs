@@ -1,0 +1,271 @@
+//! Sorts records into curves of latency against throughput. Only like is compared with like.
+
+use std::collections::BTreeMap;
+
+use mrv_config::{Ordering, Parameters};
+use serde_json::Value;
+
+use super::Estimate;
+use crate::record::{Mode, Record};
+
+pub const SYSTEMS: [Ordering; 3] = [Ordering::Tusk, Ordering::Mrv, Ordering::Dod];
+/// The parameters that the experiments vary. Any other one makes another testbed.
+const VARIED: [&str; 3] = ["ordering", "batch_size", "mrv_f"];
+/// A load is past saturation below this share of it, or above this multiple of the first latency.
+const SATURATED: (f64, f64) = (0.85, 2.0);
+/// It is sustained within these.
+const SUSTAINED: (f64, f64) = (0.9, 1.25);
+
+pub fn system_name(system: Ordering) -> &'static str {
+    match system {
+        Ordering::Tusk => "Tusk",
+        Ordering::Mrv => "MRV",
+        Ordering::Dod => "DoD-style",
+    }
+}
+
+/// What the experiments vary, beside the system and the load.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Setting {
+    pub nodes: usize,
+    pub crashed: usize,
+    pub f: u64,
+    pub batch_size: u64,
+}
+
+impl Setting {
+    /// The defaults for this many validators.
+    pub fn plain(nodes: usize) -> Self {
+        Self {
+            nodes,
+            crashed: 0,
+            f: nodes.saturating_sub(1) as u64 / 3,
+            batch_size: Parameters::default().batch_size as u64,
+        }
+    }
+
+    pub fn of(record: &Record) -> Self {
+        let plain = Self::plain(record.nodes);
+        let f = record.parameters["mrv_f"]
+            .as_u64()
+            .filter(|_| record.ordering == Ordering::Mrv);
+        Self {
+            crashed: record.crashed,
+            f: f.unwrap_or(plain.f),
+            batch_size: record.parameters["batch_size"]
+                .as_u64()
+                .unwrap_or(plain.batch_size),
+            ..plain
+        }
+    }
+
+    pub fn is_plain(self) -> bool {
+        self == Self::plain(self.nodes)
+    }
+
+    /// Names the defaults too, where asked.
+    pub fn describe(self, with_f: bool, with_batch: bool) -> String {
+        let plain = Self::plain(self.nodes);
+        let parts = [
+            (true, format!("{} validators", self.nodes)),
+            (self.crashed > 0, format!("{} crashed", self.crashed)),
+            (
+                self.f != plain.f || with_f && self.crashed == 0,
+                format!("f = {}", self.f),
+            ),
+            (
+                self.batch_size != plain.batch_size || with_batch,
+                format!("{} KB batches", self.batch_size as f64 / 1e3),
+            ),
+        ];
+        parts
+            .into_iter()
+            .filter_map(|(is_shown, text)| is_shown.then_some(text))
+            .collect::<Vec<_>>()
+            .join(", ")
+    }
+}
+
+/// The good runs of one curve at one offered load.
+pub struct Step<'a> {
+    pub rate: u64,
+    pub runs: Vec<&'a Record>,
+    pub tps: Estimate,
+    pub latency_ms: Estimate,
+    pub is_sustained: bool,
+    is_saturated: bool,
+}
+
+pub struct Curve<'a> {
+    /// By rising load.
+    pub steps: Vec<Step<'a>>,
+    /// Whether the load rose until it saturated the system, or made a run fail.
+    pub reaches_limit: bool,
+}
+
+impl<'a> Curve<'a> {
+    /// `None` without a good run.
+    pub fn new(records: impl IntoIterator<Item = &'a Record>) -> Option<Self> {
+        let (good, failed): (Vec<_>, Vec<_>) =
+            records.into_iter().partition(|record| is_good(record));
+        let mut by_rate = BTreeMap::<u64, Vec<&Record>>::new();
+        for record in good {
+            by_rate.entry(record.rate).or_default().push(record);
+        }
+        let mut steps = Vec::<Step>::new();
+        for (rate, runs) in by_rate {
+            let tps = Estimate::with_deviation(runs.iter().map(|run| run.tps as f64))?;
+            let latency_ms = Estimate::with_deviation(runs.iter().map(|run| run.latency_ms.mean))?;
+            let first_ms = steps
+                .first()
+                .map_or(latency_ms, |first| first.latency_ms)
+                .mean;
+            let is_within = |(share, multiple): (f64, f64)| {
+                tps.mean >= share * rate as f64 && latency_ms.mean <= multiple * first_ms
+            };
+            let is_sustained = is_within(SUSTAINED) && !runs.iter().all(|run| run.latency_climbs);
+            steps.push(Step {
+                rate,
+                tps,
+                latency_ms,
+                is_sustained,
+                is_saturated: !is_within(SATURATED),
+                runs,
+            });
+        }
+        let last = steps.last()?;
+        let reaches_limit = last.is_saturated || failed.iter().any(|run| run.rate > last.rate);
+        Some(Self {
+            steps,
+            reaches_limit,
+        })
+    }
+
+    pub fn lightest(&self) -> &Step<'a> {
+        &self.steps[0]
+    }
+
+    /// The highest throughput at any load.
+    pub fn peak(&self) -> f64 {
+        self.steps
+            .iter()
+            .map(|step| step.tps.mean)
+            .fold(0.0, f64::max)
+    }
+
+    /// The loads that both sustain.
+    pub fn beside<'b>(
+        &'b self,
+        other: &'b Self,
+    ) -> impl Iterator<Item = (&'b Step<'a>, &'b Step<'a>)> {
+        let partner = |step: &Step| {
+            other
+                .steps
+                .iter()
+                .find(|theirs| theirs.rate == step.rate && theirs.is_sustained)
+        };
+        self.steps
+            .iter()
+            .filter(|step| step.is_sustained)
+            .filter_map(move |step| Some((step, partner(step)?)))
+    }
+}
+
+pub fn is_good(record: &Record) -> bool {
+    record.failures.is_empty() && record.lost == 0 && record.duplicated == 0 && record.agreement
+}
+
+/// The runs that differ only in their setting, system and load.
+pub struct Testbed<'a> {
+    pub mode: Mode,
+    pub description: String,
+    pub records: Vec<&'a Record>,
+    pub curves: BTreeMap<(Setting, Ordering), Curve<'a>>,
+}
+
+impl<'a> Testbed<'a> {
+    pub fn all(records: &'a [Record]) -> Vec<Self> {
+        let mut groups = BTreeMap::<_, Vec<&Record>>::new();
+        for record in records {
+            groups
+                .entry((record.mode, describe(record)))
+                .or_default()
+                .push(record);
+        }
+        let testbed = |((mode, description), records): (_, Vec<&'a Record>)| {
+            let mut by_curve = BTreeMap::<_, Vec<&Record>>::new();
+            for record in &records {
+                by_curve
+                    .entry((Setting::of(record), record.ordering))
+                    .or_default()
+                    .push(record);
+            }
+            let curves = by_curve
+                .into_iter()
+                .filter_map(|(key, runs)| Some((key, Curve::new(runs)?)))
+                .collect();
+            Self {
+                mode,
+                description,
+                records,
+                curves,
+            }
+        };
+        groups.into_iter().map(testbed).collect()
+    }
+
+    /// Only MRV reads `f`, so Tusk's curve serves for every value of it.
+    pub fn curve(&self, setting: Setting, system: Ordering) -> Option<&Curve<'a>> {
+        let f = if system == Ordering::Tusk {
+            Setting::plain(setting.nodes).f
+        } else {
+            setting.f
+        };
+        self.curves.get(&(Setting { f, ..setting }, system))
+    }
+
+    pub fn settings(&self) -> Vec<Setting> {
+        let mut settings: Vec<_> = self.curves.keys().map(|&(setting, _)| setting).collect();
+        settings.dedup();
+        settings
+    }
+
+    pub fn is_on_aws(&self) -> bool {
+        self.mode == Mode::Measured && self.description.starts_with("remote, AWS testbed")
+    }
+}
+
+fn describe(record: &Record) -> String {
+    let setup = record
+        .setup
+        .split(", ")
+        .filter(|part| !part.is_empty() && !part.starts_with("seed "));
+    let mut parts: Vec<String> = setup
+        .map(String::from)
+        .chain(record.machines.iter().cloned())
+        .collect();
+    parts.extend(record.wan.then(|| "five regions".into()));
+    parts.push(format!("{} consensus", record.consensus));
+    parts.extend((record.workers > 1).then(|| format!("{} workers each", record.workers)));
+    parts.extend((record.tx_size > 0).then(|| format!("transactions of {} B", record.tx_size)));
+    parts.extend((record.duration_s > 0).then(|| format!("{} s of load", record.duration_s)));
+    let usual = crate::Run::default();
+    parts.extend((record.payload != usual.payload).then(|| "random payloads".into()));
+    let bursts = record.bursts_per_second;
+    parts.extend(
+        (bursts > 0 && bursts != usual.bursts_per_second)
+            .then(|| format!("{bursts} bursts a second")),
+    );
+    let defaults = serde_json::to_value(usual.parameters).unwrap_or_default();
+    let is_notable = |(name, value): &(&String, &Value)| {
+        *name != "consensus" && !VARIED.contains(&name.as_str()) && defaults[name] != **value
+    };
+    let parameters = record
+        .parameters
+        .as_object()
+        .into_iter()
+        .flatten()
+        .filter(is_notable);
+    parts.extend(parameters.map(|(name, value)| format!("{name} {value}")));
+    parts.join(", ")
+}

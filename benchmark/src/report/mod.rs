@@ -1,0 +1,108 @@
+//! `mrv-bench report`: a page, plots and tables from the runs that are saved in a folder.
+
+mod axis;
+mod claims;
+mod csv;
+mod curves;
+mod document;
+mod estimate;
+pub mod fairness;
+mod performance;
+mod plot;
+pub mod saved;
+#[cfg(test)]
+mod tests;
+
+use std::collections::HashMap;
+use std::fs;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, ensure};
+
+pub use self::claims::{BATCH_SIZES, COMMITTEE};
+use self::curves::Testbed;
+pub use self::curves::{Curve, SYSTEMS, is_good};
+use self::document::Section;
+pub use self::estimate::Estimate;
+use crate::cli;
+use crate::sweep::Results;
+
+#[derive(clap::Args)]
+pub(crate) struct Args {
+    /// A folder with results.json, fairness.json, or files of records that --json printed
+    #[arg(value_name = "DIR")]
+    folder: PathBuf,
+}
+
+impl Args {
+    pub fn execute(self) -> Result<()> {
+        cli::print(write(&self.folder)?)
+    }
+}
+
+/// Writes the report into `folder`, and returns its main tables as text.
+pub fn write(folder: &Path) -> Result<String> {
+    let ((mut records, loose), study) = (saved::records(folder)?, saved::study(folder)?);
+    ensure!(
+        study.is_some() || records.len() + loose.len() > 0,
+        "{} holds no runs; save some there with --out, or with --json in a .json file",
+        folder.display()
+    );
+    if !loose.is_empty() {
+        let mut results = Results::open(folder)?;
+        loose.iter().try_for_each(|record| results.add(record))?;
+        records.extend(loose);
+    }
+    let mut sections: Vec<Section> = Testbed::all(&records)
+        .iter()
+        .map(performance::section)
+        .collect();
+    let summary: Vec<String> = sections.iter().map(Section::text).collect();
+    sections.extend(study.as_ref().map(fairness::section));
+
+    make_folder(&folder.join("plots"))?;
+    let mut uses = HashMap::<String, u32>::new();
+    let page = document::page(&sections, |figure, svg| {
+        let name = format!("plots/{}-{}", figure.name, figure.mode);
+        let file = match *uses
+            .entry(name.clone())
+            .and_modify(|count| *count += 1)
+            .or_insert(1)
+        {
+            1 => format!("{name}.svg"),
+            count => format!("{name}-{count}.svg"),
+        };
+        replace_file(&folder.join(&file), svg).map(|()| file)
+    })?;
+    if !records.is_empty() {
+        replace_file(&folder.join("results.csv"), &csv::table(&records))?;
+    }
+    let tables: Vec<String> = sections
+        .iter()
+        .map(|section| section.markdown(true))
+        .collect();
+    replace_file(&folder.join("tables.md"), &tables.join("\n"))?;
+    replace_file(&folder.join("index.html"), &page)?;
+    note!(
+        "Wrote {}, with its plots and tables beside it",
+        folder.join("index.html").display()
+    );
+    Ok(if summary.is_empty() {
+        sections.iter().map(Section::text).collect()
+    } else {
+        summary.join("\n")
+    })
+}
+
+pub fn make_folder(folder: &Path) -> Result<()> {
+    let made = fs::create_dir_all(folder).and_then(|()| tempfile::tempfile_in(folder));
+    made.map(drop)
+        .with_context(|| format!("cannot write in {}", folder.display()))
+}
+
+/// A full disk or a kill leaves the old file whole.
+pub fn replace_file(path: &Path, text: &str) -> Result<()> {
+    let draft = path.with_added_extension("new");
+    let written = fs::write(&draft, text).and_then(|()| fs::rename(&draft, path));
+    written.with_context(|| format!("cannot write {}", path.display()))
+}

@@ -1,0 +1,148 @@
+//! The paper's three experiments, as curves whose load rises until the system saturates.
+
+use mrv_config::{Ordering, Parameters};
+
+use crate::options::Run;
+use crate::record::Record;
+use crate::report::{BATCH_SIZES, COMMITTEE, Curve, SYSTEMS};
+use crate::sweep::Point;
+
+/// Offered loads in thousands a second.
+const LOADS: &[u64] = &[10, 50, 100, 150, 200, 300, 400, 600, 800, 1200];
+const FEWER_LOADS: &[u64] = &[10, 50, 200, 400, 800, 1200];
+const FEWEST_LOADS: &[u64] = &[10, 200, 800, 1200];
+/// From this size on, a simulation takes long enough to be rationed.
+const LARGE_COMMITTEE: usize = 30;
+
+pub struct Plan {
+    pub sizes: Vec<usize>,
+    pub is_quick: bool,
+    pub is_simulated: bool,
+    pub duration_s: Option<u64>,
+    pub repeats: Option<u32>,
+}
+
+/// One curve in the making.
+pub struct Climb {
+    run: Run,
+    loads: &'static [u64],
+    repeats: u32,
+    /// What one of its runs takes, against the others.
+    cost: f64,
+    pub records: Vec<Record>,
+}
+
+impl Plan {
+    pub fn climbs(&self) -> Vec<Climb> {
+        let climb = |nodes, ordering, crashed, parameters: Parameters| {
+            let is_rationed = self.is_simulated && nodes >= LARGE_COMMITTEE;
+            let (loads, repeats) = match (self.is_quick, is_rationed) {
+                (false, false) => (LOADS, 3),
+                (false, true) | (true, false) => (FEWER_LOADS, 2),
+                (true, true) => (FEWEST_LOADS, 1),
+            };
+            let duration_s = self
+                .duration_s
+                .unwrap_or(if self.is_quick { 15 } else { 30 });
+            let run = Run {
+                nodes,
+                crashed,
+                duration_s,
+                wan: self.is_simulated,
+                parameters: Parameters {
+                    ordering,
+                    ..parameters
+                },
+                ..Run::default()
+            };
+            let cost = if self.is_simulated {
+                (nodes * nodes + 100) as f64
+            } else {
+                1.0
+            };
+            Climb {
+                run,
+                loads,
+                repeats: self.repeats.unwrap_or(repeats),
+                cost,
+                records: Vec::new(),
+            }
+        };
+        let usual = Parameters::default;
+        let mut climbs = Vec::new();
+        for &nodes in &self.sizes {
+            climbs.extend(SYSTEMS.map(|system| climb(nodes, system, 0, usual())));
+        }
+        if self.sizes.contains(&COMMITTEE) {
+            // The first experiment has f = 3 and the largest batches, which are the defaults.
+            climbs.push(climb(
+                COMMITTEE,
+                Ordering::Mrv,
+                0,
+                Parameters {
+                    mrv_f: Some(1),
+                    ..usual()
+                },
+            ));
+            for crashed in [1, 3] {
+                climbs.extend(
+                    [Ordering::Tusk, Ordering::Mrv]
+                        .map(|system| climb(COMMITTEE, system, crashed, usual())),
+                );
+            }
+            for batch_size in BATCH_SIZES
+                .map(|size| size as usize)
+                .into_iter()
+                .filter(|&size| size != usual().batch_size)
+            {
+                climbs.extend(SYSTEMS.map(|system| {
+                    climb(
+                        COMMITTEE,
+                        system,
+                        0,
+                        Parameters {
+                            batch_size,
+                            ..usual()
+                        },
+                    )
+                }));
+            }
+        }
+        climbs
+    }
+}
+
+impl Climb {
+    /// Its runs, should none saturate.
+    pub fn points(&self) -> impl Iterator<Item = Point> {
+        let repeats = |&load: &u64| (0..self.repeats).map(move |repeat| (load * 1000, repeat));
+        self.loads.iter().flat_map(repeats).map(|(rate, repeat)| {
+            Point::new(
+                Run {
+                    rate,
+                    ..self.run.clone()
+                },
+                repeat,
+            )
+        })
+    }
+
+    /// `None` once a load has saturated the system, or has failed in every run.
+    pub fn next(&self) -> Option<Point> {
+        let done = self.records.len();
+        let is_between_loads = done > 0 && done.is_multiple_of(self.repeats as usize);
+        let has_ended =
+            is_between_loads && Curve::new(&self.records).is_none_or(|curve| curve.reaches_limit);
+        self.points().nth(done).filter(|_| !has_ended)
+    }
+
+    pub fn cost(&self) -> f64 {
+        self.cost
+    }
+
+    pub fn most_runs_left(&self) -> usize {
+        self.next().map_or(0, |_| {
+            self.loads.len() * self.repeats as usize - self.records.len()
+        })
+    }
+}
