@@ -129,7 +129,11 @@ impl Ballots {
         vote: &Vote,
         seat: &Seat<'_>,
     ) -> Option<Certificate> {
-        let (_, votes) = self.0.get_mut(&vote.header)?;
+        let (header, votes) = self.0.get_mut(&vote.header)?;
+        // A behaviour sees messages before they are verified.
+        if *vote != seat.membership.vote(&ToySigner(voter), header) {
+            return None;
+        }
         votes.insert(voter, vote.signature);
         if !seat.membership.is_quorum(votes.keys().copied().collect()) {
             return None;
