@@ -1,7 +1,7 @@
 //! The thread that runs a state machine and its store, so that disk never blocks the network.
 
 use std::sync::mpsc::{Receiver, RecvTimeoutError};
-use std::time::Duration;
+use std::time::{Duration, UNIX_EPOCH};
 
 use mrv_types::{Instant, StorageError};
 use tokio::sync::oneshot;
@@ -37,6 +37,11 @@ impl Clock {
             Err(RecvTimeoutError::Disconnected) => None,
         }
     }
+}
+
+/// A number above those that any earlier run counted up from here, at less than one a microsecond.
+pub(crate) fn unix_micros() -> u64 {
+    UNIX_EPOCH.elapsed().unwrap_or_default().as_micros() as u64
 }
 
 /// Tells how a thread ended.

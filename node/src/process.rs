@@ -7,6 +7,7 @@ use futures::stream::FuturesUnordered;
 use mrv_config::WorkerId;
 use mrv_network::Links;
 use prometheus_client::registry::Registry;
+use tokio::sync::watch;
 use tokio::task::JoinSet;
 
 use crate::driver::Ending;
@@ -17,6 +18,8 @@ use crate::{Config, Error, api, primary, worker};
 #[derive(Default)]
 pub(crate) struct Process {
     pub tasks: JoinSet<()>,
+    /// Each client's and reader's connection holds a receiver.
+    pub connections: watch::Sender<()>,
     pub links: Vec<Links>,
     pub threads: FuturesUnordered<Ending>,
     /// Each tells a thread to finish.
@@ -56,6 +59,7 @@ impl Process {
     /// Stops reading clients, stores what was read, and closes the stores and ports.
     pub async fn stop(&mut self) -> Result<(), Error> {
         self.tasks.shutdown().await;
+        self.connections.closed().await;
         self.stop_signals.drain(..).for_each(|signal| signal());
         while let Some(ending) = self.threads.next().await {
             self.failure = self
@@ -91,8 +95,12 @@ impl Process {
             worker::start(config, id, self, registry).await?;
         }
         if let Some(listener) = api_listener {
-            self.tasks
-                .spawn(api::serve(listener, primary.clone(), Arc::new(registry)));
+            self.tasks.spawn(api::serve(
+                listener,
+                primary.clone(),
+                Arc::new(registry),
+                self.connections.subscribe(),
+            ));
         }
         Ok(primary)
     }

@@ -73,6 +73,11 @@ impl Batcher {
                 > MAX_BATCH_FRAME_BYTES
     }
 
+    /// For a worker that is stopping, and may have few sequence numbers left.
+    pub fn fill_whole_frames(&mut self) {
+        self.rule.batch_size = usize::MAX;
+    }
+
     /// When the batch is due, if it holds anything.
     pub fn deadline(&self) -> Option<Instant> {
         (!self.is_empty()).then(|| {

@@ -16,6 +16,8 @@ use crate::Shelf;
 pub const PEER_WINDOW_BYTES: u64 = 16 << 20;
 /// No batch is sealed while this much lacks a quorum.
 const MAX_UNCONFIRMED_BYTES: u64 = 16 << 20;
+/// The end of the sequence window is kept for a stopping worker, and for what restarts skip.
+const RESERVED_SEQUENCES: u64 = SEQUENCE_WINDOW / 4;
 
 struct Pending {
     reference: BatchRef,
@@ -60,7 +62,8 @@ impl Outbox {
     }
 
     pub fn has_room_for(&self, sequence: u64) -> bool {
-        self.is_in_window(sequence) && self.unconfirmed_bytes < MAX_UNCONFIRMED_BYTES
+        self.is_in_window(sequence + RESERVED_SEQUENCES)
+            && self.unconfirmed_bytes < MAX_UNCONFIRMED_BYTES
     }
 
     /// The store must not prune this round.

@@ -358,11 +358,13 @@ impl Worker {
         let mut served_bytes = BTreeMap::<ValidatorIndex, u64>::new();
         for (peer, batch) in requests {
             let served = served_bytes.entry(peer).or_default();
+            let budget = &mut self.budgets[peer as usize];
+            // The budget comes first, since a lookup may read and hash the whole batch.
             if *served < MAX_SERVED_BYTES_PER_TURN
-                && shelf.holds(&batch)?
-                && self.budgets[peer as usize].try_spend(batch.frame_bytes(), now)
+                && !budget.is_spent(now)
                 && let Some(body) = shelf.batch(&batch)?
             {
+                budget.try_spend(batch.frame_bytes(), now);
                 *served += batch.frame_bytes();
                 out.early_sends.push((peer, WorkerMessage::Batch(body)));
             }

@@ -1,5 +1,6 @@
 //! `GET /v1/blocks`.
 
+use axum::Extension;
 use axum::extract::rejection::QueryRejection;
 use axum::extract::{Query, State};
 use axum::response::Response;
@@ -9,7 +10,7 @@ use mrv_types::Transactions;
 use serde::Deserialize;
 
 use super::Problem;
-use super::streaming::{Pieces, json_lines};
+use super::streaming::{Pieces, Streams};
 use crate::output::Filter;
 use crate::primary::PrimaryHandle;
 use crate::{Block, Blocks, Error};
@@ -26,6 +27,7 @@ pub(super) struct Options {
 
 pub(super) async fn stream(
     State(primary): State<PrimaryHandle>,
+    Extension(streams): Extension<Streams>,
     options: Result<Query<Options>, QueryRejection>,
 ) -> Result<Response, Problem> {
     let (Query(options), checkpoint) = (options?, *primary.checkpoint.borrow());
@@ -48,12 +50,12 @@ pub(super) async fn stream(
     } else {
         checkpoint.blocks
     };
-    Ok(json_lines(Lines {
+    streams.json_lines(Lines {
         blocks,
         end,
         with_transactions: options.transactions,
         open: None,
-    }))
+    })
 }
 
 struct Lines {

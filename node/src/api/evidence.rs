@@ -4,18 +4,18 @@
 use std::io;
 use std::ops::Range;
 
-use axum::Json;
 use axum::extract::rejection::PathRejection;
 use axum::extract::{Path, State};
 use axum::http::StatusCode;
 use axum::response::Response;
+use axum::{Extension, Json};
 use mrv_executor::{Explainer, Explanation, trace};
 use mrv_primary::{Archive, engine_options, engine_vertices};
 use mrv_types::StorageError;
 use tokio::sync::Semaphore;
 
 use super::Problem;
-use super::streaming::{Pieces, json_lines};
+use super::streaming::{Pieces, Streams};
 use crate::Error;
 use crate::driver::blocking;
 use crate::primary::PrimaryHandle;
@@ -25,7 +25,10 @@ const COMMITS_PER_PIECE: u64 = 32;
 /// Explaining is work for a core, of which readers get one at most.
 static EXPLAINING: Semaphore = Semaphore::const_new(1);
 
-pub(super) async fn trace(State(primary): State<PrimaryHandle>) -> Response {
+pub(super) async fn trace(
+    State(primary): State<PrimaryHandle>,
+    Extension(streams): Extension<Streams>,
+) -> Result<Response, Problem> {
     let checkpoint = *primary.checkpoint.borrow();
     let stakes = primary.config.committee.stakes().as_slice().to_vec();
     let header = trace::Header::new(
@@ -33,7 +36,7 @@ pub(super) async fn trace(State(primary): State<PrimaryHandle>) -> Response {
         checkpoint.horizon.commit,
         engine_options(&primary.config.parameters),
     );
-    json_lines(Trace {
+    streams.json_lines(Trace {
         primary,
         header: Some(header),
         commits: checkpoint.horizon.commit..checkpoint.commits,

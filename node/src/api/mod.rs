@@ -10,7 +10,7 @@ mod transactions;
 use std::sync::Arc;
 use std::time::Duration;
 
-use axum::Router;
+use axum::{Extension, Router};
 use axum::http::StatusCode;
 use axum::routing::{get, post};
 use hyper::server::conn::http1;
@@ -19,10 +19,11 @@ use hyper_util::service::TowerToHyperService;
 use prometheus_client::registry::Registry;
 use tokio::net::TcpListener;
 
-use crate::accept::serve_connections;
+use crate::accept::{Open, serve_connections};
 use crate::primary::PrimaryHandle;
 use crate::{Config, Error};
 use problem::Problem;
+use streaming::Streams;
 
 const MAX_CONNECTIONS: usize = 256;
 /// Also closes an idle connection.
@@ -48,6 +49,7 @@ pub(crate) async fn serve(
     listener: TcpListener,
     primary: Option<PrimaryHandle>,
     registry: Arc<Registry>,
+    open: Open,
 ) {
     let mut router = Router::new()
         .route("/metrics", get(status::metrics))
@@ -59,10 +61,10 @@ pub(crate) async fn serve(
             .route("/v1/trace", get(evidence::trace))
             .route("/v1/slices/{index}", get(evidence::slice))
             .route("/v1/status", get(status::status));
-        router = router.merge(routes.with_state(primary));
+        router = router.merge(routes.layer(Extension(Streams::default())).with_state(primary));
     }
     let router = router.fallback(async || Problem::new(StatusCode::NOT_FOUND, "no such route"));
-    serve_connections(listener, MAX_CONNECTIONS, |stream, _| {
+    serve_connections(listener, MAX_CONNECTIONS, open, |stream, _| {
         let service = TowerToHyperService::new(router.clone());
         async move {
             let mut http = http1::Builder::new();

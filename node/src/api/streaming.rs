@@ -1,10 +1,18 @@
 //! JSON Lines answers that are made only as fast as they are read.
 
+use std::sync::Arc;
+
 use axum::body::Body;
+use axum::http::StatusCode;
 use axum::http::header::CONTENT_TYPE;
 use axum::response::{IntoResponse, Response};
+use tokio::sync::Semaphore;
 
+use super::Problem;
 use crate::Error;
+
+/// Each can hold a batch in memory, and other requests need connections too.
+const MAX_STREAMS: usize = 64;
 
 /// Makes an answer piece by piece.
 pub(super) trait Pieces: Send + 'static {
@@ -13,13 +21,37 @@ pub(super) trait Pieces: Send + 'static {
     fn next_piece(&mut self) -> impl Future<Output = Result<Option<Vec<u8>>, Error>> + Send;
 }
 
-pub(super) fn json_lines(pieces: impl Pieces) -> Response {
-    let stream = futures::stream::try_unfold(pieces, |mut pieces| async move {
-        Ok::<_, Error>(pieces.next_piece().await?.map(|piece| (piece, pieces)))
-    });
-    (
-        [(CONTENT_TYPE, "application/x-ndjson")],
-        Body::from_stream(stream),
-    )
-        .into_response()
+/// The places for open streams.
+#[derive(Clone)]
+pub(super) struct Streams(Arc<Semaphore>);
+
+impl Default for Streams {
+    fn default() -> Self {
+        Self(Arc::new(Semaphore::new(MAX_STREAMS)))
+    }
+}
+
+impl Streams {
+    pub fn json_lines(self, pieces: impl Pieces) -> Result<Response, Problem> {
+        let place = self.0.try_acquire_owned().map_err(|_| {
+            Problem::new(
+                StatusCode::SERVICE_UNAVAILABLE,
+                format!("{MAX_STREAMS} streams are open already"),
+            )
+        })?;
+        let stream =
+            futures::stream::try_unfold((pieces, place), |(mut pieces, place)| async move {
+                Ok::<_, Error>(
+                    pieces
+                        .next_piece()
+                        .await?
+                        .map(|piece| (piece, (pieces, place))),
+                )
+            });
+        Ok((
+            [(CONTENT_TYPE, "application/x-ndjson")],
+            Body::from_stream(stream),
+        )
+            .into_response())
+    }
 }

@@ -11,6 +11,7 @@ use mrv_network::{Links, Peer, Role};
 use mrv_types::{BatchId, BatchRef};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, oneshot};
 
+use crate::driver::unix_micros;
 use crate::links::{DATA_LIMITS, Endpoint, LinkEvent};
 use crate::rpc::{self, Envelope, Reply, Request};
 use crate::{Config, Error};
@@ -86,7 +87,8 @@ impl Workers {
             ids: config.committee.worker_ids(),
             links,
             calls,
-            next_call: AtomicU64::new(0),
+            // A worker may still answer the calls of the primary that ran before this one.
+            next_call: AtomicU64::new(unix_micros()),
             next_worker: AtomicU64::new(0),
             submit_bytes: Arc::new(Semaphore::new(MAX_OPEN_BYTES)),
             read_bytes: Arc::new(Semaphore::new(MAX_OPEN_BYTES)),

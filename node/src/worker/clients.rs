@@ -15,7 +15,7 @@ use tokio::sync::Semaphore;
 
 use super::intake::{Load, Source};
 use super::turns::Input;
-use crate::accept::serve_connections;
+use crate::accept::{Open, serve_connections};
 use crate::metrics::counter;
 
 const MAX_CONNECTIONS: usize = 256;
@@ -50,8 +50,8 @@ impl ClientPort {
         }
     }
 
-    pub async fn serve(self, listener: TcpListener) {
-        serve_connections(listener, MAX_CONNECTIONS, |stream, client| {
+    pub async fn serve(self, listener: TcpListener, open: Open) {
+        serve_connections(listener, MAX_CONNECTIONS, open, |stream, client| {
             let port = self.clone();
             async move {
                 match port.read(stream).await {

@@ -43,6 +43,10 @@ impl Intake {
         }
     }
 
+    pub fn is_empty(&self) -> bool {
+        self.batcher.is_empty() && self.waiting.is_empty()
+    }
+
     pub fn waiting_bytes(&self) -> usize {
         self.waiting
             .iter()
@@ -71,6 +75,9 @@ impl Intake {
         now: Instant,
         out: &mut Effects,
     ) {
+        if is_stopping {
+            self.batcher.fill_whole_frames();
+        }
         loop {
             self.fill();
             let id = match self.batcher.deadline() {

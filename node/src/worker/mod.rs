@@ -7,7 +7,6 @@ mod observer;
 mod turns;
 
 use std::sync::mpsc;
-use std::time::{SystemTime, UNIX_EPOCH};
 
 use mrv_config::WorkerId;
 use mrv_network::{Peer, Role};
@@ -93,7 +92,7 @@ pub(crate) async fn start(
 
     let max_transaction_size = config.parameters.max_transaction_size;
     let clients = ClientPort::new(sender.clone(), max_transaction_size, registry);
-    process.tasks.spawn(clients.serve(client_listener));
+    process.tasks.spawn(clients.serve(client_listener, process.connections.subscribe()));
     let server = calls::Server {
         links: data.clone(),
         batches: store.reader(),
@@ -140,10 +139,7 @@ pub(crate) async fn start(
 
 async fn open(config: &Config, id: WorkerId) -> Result<(WorkerStore, Worker, Effects), Error> {
     // No worker seals a batch a microsecond, so the clock is ahead of any store that was lost.
-    let first_sequence = SystemTime::now()
-        .duration_since(UNIX_EPOCH)
-        .unwrap_or_default()
-        .as_micros() as u64;
+    let first_sequence = driver::unix_micros();
     let setup = Setup {
         me: config.me,
         id,

@@ -54,7 +54,13 @@ impl Turns {
             self.apply(out)?;
             self.observer.publish(&self.worker, &self.intake);
         }
-        self.store.apply([], true)
+        self.store.apply([], true)?;
+        if self.intake.is_empty() {
+            return Ok(());
+        }
+        Err(StorageError(
+            "transactions read from clients were not stored: too many earlier batches wait for the output".into(),
+        ))
     }
 
     fn deadline(&self) -> Option<Instant> {

@@ -151,3 +151,24 @@ fn metrics_name_each_family_once_and_count_each_worker() {
         "{page}"
     );
 }
+
+#[test]
+fn readers_cannot_take_every_connection() {
+    let cluster = Cluster::running(1, json!({}));
+    let follow = |_| {
+        let mut reader = BufReader::new(
+            http::open(&cluster.apis[0], "GET", "/v1/blocks?follow=true", &[]).unwrap(),
+        );
+        let mut first_line = String::new();
+        reader.read_line(&mut first_line).unwrap();
+        assert!(first_line.contains("200"), "{first_line}");
+        reader
+    };
+    let mut readers: Vec<_> = (0..64).map(follow).collect();
+    assert_eq!(cluster.get(0, "/v1/blocks").status, 503);
+    assert_eq!(cluster.post(0, "", b"x").status, 200);
+    readers.pop();
+    cluster.wait_until("the place is free", || {
+        cluster.get(0, "/v1/trace").status == 200
+    });
+}

@@ -233,3 +233,25 @@ fn a_failed_write_stops_the_node_with_its_cause_and_the_store_opens_again() {
         assert_eq!(cluster.agreed_output(&[1, 0], 1).len(), 1);
     }
 }
+
+#[test]
+fn sigterm_loses_nothing_when_the_worker_has_long_been_without_its_primary() {
+    let mut cluster = Cluster::new(1, 1, json!({"batch_size": 1, "sync_batches": false}));
+    cluster.start(0, Role::Worker(0));
+    cluster.wait_until("it listens", || {
+        cluster.log(0).contains("takes transactions")
+    });
+    // Far more batches than the sequence window holds.
+    let sent = numbered("t", 6000);
+    cluster
+        .client(0, 0)
+        .write_all(&[framed(&sent), vec![0]].concat())
+        .unwrap();
+    cluster.wait_until("it reads", || cluster.log(0).contains("inside a frame"));
+    cluster.stop(0, Role::Worker(0));
+    cluster.start(0, Role::Validator);
+    assert_eq!(
+        sorted(cluster.agreed_output(&[0], sent.len())),
+        sorted(sent)
+    );
+}
