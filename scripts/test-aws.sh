@@ -23,6 +23,7 @@ MOTO_AMIS_PATH=$PWD/benchmark/tests/aws/images.json \
 moto=$!
 trap 'kill "$moto" 2>/dev/null; rm -f "$log"' EXIT
 
+tries=0
 until MOTO_ADDRESS=$(grep -o -m 1 '127\.0\.0\.1:[1-9][0-9]*' "$log"); do
     if ! kill -0 "$moto" 2>/dev/null || ((++tries > 600)); then
         echo "error: moto did not start" >&2

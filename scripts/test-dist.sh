@@ -14,6 +14,7 @@ export TMPDIR=$work
 
 bin/mrv-node testnet >testnet.log 2>&1 &
 testnet=$!
+tries=0
 until api=$(grep -o -m 1 'http://127\.0\.0\.1:[0-9]*' testnet.log); do
     if ((++tries > 300)); then
         cat testnet.log

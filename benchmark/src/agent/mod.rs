@@ -24,6 +24,7 @@ use std::sync::mpsc::{self, RecvTimeoutError};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
+use mrv_config::Address;
 use tempfile::TempDir;
 
 use self::history::History;
@@ -105,6 +106,9 @@ impl Site {
                 .args(&node.arguments)
                 .arg("--store")
                 .arg(site.stores.path().join(&node.name));
+            if let Some(api) = &node.api {
+                command.arg("--api").arg(listening_address(api));
+            }
             command.args(&node.role);
             site.nodes
                 .push(Process::spawn(&node.name, command, site.folder.path())?);
@@ -171,6 +175,15 @@ impl Site {
                 Vec::new()
             },
         })
+    }
+}
+
+/// Behind NAT, as on EC2, the address that others use is not the host's own.
+fn listening_address(address: &Address) -> String {
+    match std::net::UdpSocket::bind((address.host(), 0)) {
+        Ok(_) => address.to_string(),
+        Err(_) if address.host().contains(':') => format!("[::]:{}", address.port()),
+        Err(_) => format!("0.0.0.0:{}", address.port()),
     }
 }
 

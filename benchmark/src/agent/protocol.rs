@@ -2,6 +2,7 @@
 
 use std::path::PathBuf;
 
+use mrv_config::Address;
 use serde::{Deserialize, Serialize};
 
 use crate::options::Payload;
@@ -71,6 +72,8 @@ pub struct NodePlan {
     /// The arguments before `--store`, whose value the agent chooses, and those after it.
     pub arguments: Vec<String>,
     pub role: Vec<String>,
+    /// Where others reach its HTTP API.
+    pub api: Option<Address>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

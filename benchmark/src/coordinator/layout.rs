@@ -189,10 +189,6 @@ impl Layout<'_> {
         let mut add = |host: usize, name: String, role: &[&str]| {
             let mut arguments = vec!["-vv", "run", "--keys", &keys, "--committee", &committee];
             arguments.extend(["--parameters", "parameters.json"]);
-            let api = validator.api.to_string();
-            if by_api && role[0] != "worker" {
-                arguments.extend(["--api", &api]);
-            }
             let plan = &mut plans[host];
             if plan.files.iter().all(|(name, _)| *name != keys) {
                 plan.files.extend(files.clone());
@@ -201,6 +197,7 @@ impl Layout<'_> {
                 name,
                 program: self.hosts[host].program.clone(),
                 arguments: arguments.into_iter().map(String::from).collect(),
+                api: (by_api && role[0] != "worker").then(|| validator.api.clone()),
                 role: role.iter().map(|&word| word.into()).collect(),
             });
         };

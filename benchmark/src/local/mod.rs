@@ -125,7 +125,7 @@ impl Runner for Local {
             Some(relays) => {
                 let target = SocketAddr::from((Ipv4Addr::LOCALHOST, address.port()));
                 Ok(relays
-                    .entrance(target, crate::regions::one_way_delay(from, to))?
+                    .entrance(target, mrv_simulator::regions::one_way_delay(from, to))?
                     .into())
             }
         };

@@ -191,8 +191,8 @@ fn more_instances_than_a_group_has_rules_get_more_groups() {
     let cloud = Cloud::new("large");
     cloud.succeed("aws create --yes --nodes 60 --regions eu-north-1");
     assert_eq!(
-        cloud.instances("eu-north-1", "running")[0]
-            .security_groups()
+        cloud.instances("eu-north-1", "running")[0].network_interfaces()[0]
+            .groups()
             .len(),
         2
     );

@@ -8,7 +8,7 @@ use anyhow::{Context, Result, ensure};
 use serde::{Deserialize, Serialize};
 
 use crate::aws::args::Selection;
-use crate::regions;
+use mrv_simulator::regions;
 
 const FILE_NAME: &str = "testbed.json";
 
