@@ -1,0 +1,74 @@
+//! `simulate` and `chaos` from the command line.
+
+use std::process::{Command, Output};
+
+use serde_json::Value;
+
+fn bench(arguments: &str, more: &[&std::path::Path]) -> Output {
+    let mut command = Command::new(env!("CARGO_BIN_EXE_mrv-bench"));
+    command
+        .args(arguments.split(' '))
+        .args(more)
+        .output()
+        .unwrap()
+}
+
+fn record(flags: &str) -> Value {
+    let output = bench(
+        &format!("simulate --json --rate 1000 --duration 4 {flags}"),
+        &[],
+    );
+    assert!(output.status.success(), "{output:?}");
+    serde_json::from_slice(&output.stdout).unwrap()
+}
+
+#[test]
+fn a_seed_gives_the_same_record_and_the_stages_add_up_to_its_latency() {
+    let first = record("--seed 1 --workers 2 --crashed 1");
+    assert_eq!(first, record("--seed 1 --workers 2 --crashed 1"));
+    assert_ne!(
+        first["latency_ms"],
+        record("--seed 2 --workers 2 --crashed 1")["latency_ms"]
+    );
+    assert_eq!([&first["sent"], &first["output"]], [4000, 4000]);
+    assert_eq!(
+        (first["mode"].as_str(), first["agreement"].as_bool()),
+        (Some("simulated"), Some(true))
+    );
+    let stages = first["stages_ms"].as_object().unwrap().values();
+    let total: f64 = stages.filter_map(Value::as_f64).sum();
+    assert!((total - first["latency_ms"]["mean"].as_f64().unwrap()).abs() < 1.0);
+}
+
+#[test]
+fn the_five_regions_are_the_default() {
+    let dissemination = |flag| record(flag)["stages_ms"]["dissemination"].as_f64().unwrap();
+    assert!(dissemination("--nodes 5") > 100.0 && dissemination("--no-wan") < 10.0);
+}
+
+#[test]
+fn a_trace_is_written_or_its_path_is_named() {
+    let folder = tempfile::tempdir().unwrap();
+    let (good, bad) = (
+        folder.path().join("a b.jsonl"),
+        folder.path().join("absent/trace"),
+    );
+    let run = |path| bench("simulate --rate 100 --duration 2 --trace", &[path]);
+    assert!(run(&good).status.success());
+    let trace = std::fs::read_to_string(&good).unwrap();
+    assert!(trace.starts_with(r#"{"format":"mrv-trace/1""#) && trace.lines().count() > 5);
+    let refused = run(&bad);
+    assert!(!refused.status.success());
+    assert!(String::from_utf8_lossy(&refused.stderr).contains("absent/trace"));
+}
+
+#[test]
+fn chaos_counts_its_seeds_and_shows_the_plan_of_a_single_one() {
+    let printed = |arguments| {
+        let output = bench(arguments, &[]);
+        assert!(output.status.success(), "{output:?}");
+        String::from_utf8(output.stdout).unwrap()
+    };
+    assert!(printed("chaos --seeds 0..4").starts_with("Seeds     4 passed"));
+    assert!(printed("chaos --seeds 2").contains("the faults heal"));
+}
