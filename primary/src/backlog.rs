@@ -3,7 +3,8 @@
 //! A batch is proposed again as soon as its header looks lost. The output drops repeats, so a wrong
 //! guess costs a few bytes. The workers' sequence window bounds all that is here.
 
-use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::collections::btree_map::Entry;
+use std::collections::{BTreeMap, VecDeque};
 
 use mrv_config::{Round, ValidatorIndex};
 use mrv_consensus::Dag;
@@ -13,13 +14,14 @@ use mrv_types::{BatchId, BatchRef, Commit, Header, ValidatorSet};
 const COMMIT_PATIENCE_ROUNDS: Round = 4;
 /// The same for batches handed to another validator, counted from the hand-over.
 const GRANT_PATIENCE_ROUNDS: Round = 8;
-/// After this many lost headers in a row, batches are handed over.
+/// Batches are handed over after this many lost headers in a row, or this many losses of one batch.
 const MISSES_BEFORE_HAND_OVER: u32 = 3;
 
 #[derive(Default)]
 pub(crate) struct Backlog {
-    /// Every batch that is not committed. The lists below may still name committed ones.
-    live: BTreeSet<BatchId>,
+    /// Every batch that is not committed, with how often it was lost. The lists below may still name
+    /// committed ones.
+    live: BTreeMap<BatchId, u32>,
     waiting: VecDeque<BatchRef>,
     /// Our headers whose fate is open, empty ones too.
     proposed: BTreeMap<Round, Vec<BatchRef>>,
@@ -29,7 +31,8 @@ pub(crate) struct Backlog {
 
 impl Backlog {
     pub fn add(&mut self, batch: BatchRef) {
-        if self.live.insert(batch.id) {
+        if let Entry::Vacant(losses) = self.live.entry(batch.id) {
+            losses.insert(0);
             self.waiting.push_back(batch);
         }
     }
@@ -43,13 +46,18 @@ impl Backlog {
     }
 
     pub fn keeps_missing(&self) -> bool {
-        self.misses >= MISSES_BEFORE_HAND_OVER
+        // Our empty headers may commit while the ones with batches keep missing.
+        let losses = self
+            .waiting
+            .iter()
+            .find_map(|batch| self.live.get(&batch.id));
+        self.misses.max(losses.copied().unwrap_or(0)) >= MISSES_BEFORE_HAND_OVER
     }
 
     /// Takes the oldest waiting batches. The caller then records where they went.
     pub fn take(&mut self, most: usize) -> Vec<BatchRef> {
         let live = std::iter::from_fn(|| self.waiting.pop_front())
-            .filter(|batch| self.live.contains(&batch.id));
+            .filter(|batch| self.live.contains_key(&batch.id));
         live.take(most).collect()
     }
 
@@ -111,12 +119,58 @@ impl Backlog {
     }
 
     fn retry(&mut self, batches: Vec<BatchRef>) {
-        for batch in batches
-            .into_iter()
-            .rev()
-            .filter(|batch| self.live.contains(&batch.id))
-        {
-            self.waiting.push_front(batch);
+        for batch in batches.into_iter().rev() {
+            if let Some(losses) = self.live.get_mut(&batch.id) {
+                *losses = losses.saturating_add(1);
+                self.waiting.push_front(batch);
+            }
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use mrv_crypto::Digest;
+    use mrv_types::Slot;
+
+    use super::*;
+
+    #[test]
+    fn a_batch_that_keeps_missing_is_handed_over_though_our_empty_headers_commit() {
+        let header = |round, batches| {
+            Header::new(
+                Slot { round, creator: 0 },
+                ValidatorSet::all(4),
+                Vec::new(),
+                batches,
+            )
+        };
+        let id = BatchId {
+            author: 0,
+            worker: 0,
+            sequence: 0,
+        };
+        let mut backlog = Backlog::default();
+        backlog.add(BatchRef {
+            id,
+            transactions: 1,
+            bytes: 1,
+            digest: Digest::default(),
+        });
+        for round in [10, 20, 30] {
+            assert!(!backlog.keeps_missing());
+            let lost = header(round, backlog.take(1));
+            backlog.on_proposed(&lost);
+            let leader = header(round + COMMIT_PATIENCE_ROUNDS, Vec::new());
+            let commit = Commit {
+                index: 0,
+                leader: leader.slot(),
+                gc_round: 0,
+                first_block: 0,
+                vertices: Vec::new(),
+            };
+            backlog.on_commit(0, &commit, &[leader]);
+        }
+        assert!(backlog.keeps_missing());
     }
 }
