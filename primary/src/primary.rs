@@ -58,6 +58,8 @@ pub struct Primary {
 
 impl Primary {
     /// Starts from whatever the archive holds, which may be nothing.
+    ///
+    /// Flush the archive first. What a kill left unflushed is sent again as if it were safe.
     pub fn recover(
         setup: Setup,
         archive: &dyn Archive,

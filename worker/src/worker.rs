@@ -67,6 +67,8 @@ struct Keeping {
 
 impl Worker {
     /// Starts from whatever the shelf holds, which may be nothing.
+    ///
+    /// Flush the shelf first. What a kill left unflushed is sent again as if it were safe.
     pub fn recover(
         setup: Setup,
         shelf: &dyn Shelf,

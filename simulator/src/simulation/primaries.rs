@@ -41,6 +41,7 @@ impl<O: Observer> Simulation<O> {
             signer: Arc::new(ToySigner(me)),
         };
         let process = &mut self.validators[me as usize].primary;
+        process.disk.write(Vec::new(), true);
         process.machine = Some(Primary::recover(setup, &process.disk.store, self.now)?);
         Ok(())
     }

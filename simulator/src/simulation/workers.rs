@@ -54,6 +54,7 @@ impl<O: Observer> Simulation<O> {
             first_sequence: 0,
         };
         let process = &mut self.validators[me as usize].workers[id as usize];
+        process.disk.write(Vec::new(), true);
         process.machine = Some(Worker::recover(
             setup,
             &process.disk.store,
