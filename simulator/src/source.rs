@@ -28,6 +28,8 @@ pub struct SourceEffects {
     pub sends: Vec<(ValidatorIndex, Bytes, u64)>,
     /// Processor time. The simulation adds that of links, and of hashing and storing batches.
     pub cpu_ns: u64,
+    /// More of it, on another thread.
+    pub side_cpu_ns: u64,
     /// The batches that it sealed. The simulation enters them.
     pub sealed: Vec<BatchRef>,
     /// Its own clients' transactions that went into those.

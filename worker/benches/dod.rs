@@ -5,7 +5,7 @@
 
 use mrv_config::Parameters;
 use mrv_types::{BatchBuilder, BatchId, Instant};
-use mrv_worker::dod::{Effects, Limits, MemoryLedger, Pipeline, Setup};
+use mrv_worker::dod::{Effects, Limits, MemoryLedger, Pipeline, Setup, TxId};
 
 const ROUNDS: u64 = 100;
 const PER_ROUND: u64 = 20_000;
@@ -36,23 +36,22 @@ fn pipeline(me: u32, validators: u32, peers: impl Iterator<Item = u32>) -> Pipel
     pipeline
 }
 
-/// Each view has the bursts of five clients in another rotation.
-fn receive(pipeline: &mut Pipeline, view: u64, round: u64, now: Instant, out: &mut Effects) {
+/// A round's transactions. Each view has the bursts of five clients in another rotation.
+fn each_transaction(view: u64, round: u64, mut take: impl FnMut(usize, &[u8])) {
     let mut transaction = [1; 512];
     for step in 0..PER_ROUND {
-        let number = round * PER_ROUND + step / 5000 * 5000 + (step + view * 1000) % 5000;
-        transaction[1..9].copy_from_slice(&number.to_be_bytes());
-        pipeline.on_transaction(&transaction, now, out);
-        out.writes.clear();
+        let index = step / 5000 * 5000 + (step + view * 1000) % 5000;
+        transaction[1..9].copy_from_slice(&(round * PER_ROUND + index).to_be_bytes());
+        take(index as usize, &transaction);
     }
 }
 
-fn measure(validators: u32) -> [f64; 5] {
+fn measure(validators: u32) -> [f64; 6] {
     let ledger = MemoryLedger::default();
     let mut timed = pipeline(0, validators, 1..validators);
     let mut views: Vec<_> = (0..VIEWS).map(|_| pipeline(1, 2, 0..1)).collect();
     let mut in_flight = std::collections::VecDeque::new();
-    let mut samples: [Vec<u64>; 5] = Default::default();
+    let mut samples: [Vec<u64>; 6] = Default::default();
     let mut time = |stage: usize, work: &mut dyn FnMut()| {
         let start = thread_cpu_ns();
         work();
@@ -65,10 +64,20 @@ fn measure(validators: u32) -> [f64; 5] {
                 .end_turn(&ledger, id, now, out)
                 .expect("nothing is read");
         };
+        let mut ids = Vec::with_capacity(PER_ROUND as usize);
+        time(5, &mut || {
+            each_transaction(0, round, |_, bytes| ids.push(TxId::of(bytes)))
+        });
+        let receive = |pipeline: &mut Pipeline, view, out: &mut Effects| {
+            each_transaction(view, round, |index, bytes| {
+                pipeline.on_transaction(ids[index], bytes, now, out);
+                out.writes.clear();
+            });
+        };
         let mut orders = Vec::new();
         for (view, peer) in (0..).zip(&mut views) {
             let mut out = Effects::default();
-            receive(peer, view, round, now, &mut out);
+            receive(peer, view, &mut out);
             end_turn(peer, None, &mut out);
             // Hearing its own order back lets it start the next round.
             let (_, last) = out.sends.last().expect("a local order");
@@ -76,7 +85,7 @@ fn measure(validators: u32) -> [f64; 5] {
                 .expect("a valid order");
             orders.push(out.sends);
         }
-        time(0, &mut || receive(&mut timed, 0, round, now, out));
+        time(0, &mut || receive(&mut timed, 0, out));
         time(1, &mut || {
             for peer in 1..validators {
                 for (_, order) in &orders[peer as usize % orders.len()] {
@@ -122,12 +131,12 @@ fn measure(validators: u32) -> [f64; 5] {
 
 fn main() {
     println!("median nanoseconds a transaction, at one validator");
-    println!("validators  receive  each order  build  output  each repeat  total");
+    println!("validators  hash  receive  each order  build  output  each repeat  total");
     for validators in [5, 10, 20, 50] {
-        let stages @ [receive, orders, build, output, repeats] = measure(validators);
+        let stages @ [receive, orders, build, output, repeats, hash] = measure(validators);
         let (peers, total) = (f64::from(validators - 1), stages.iter().sum::<f64>());
         println!(
-            "{validators:10} {receive:8.0} {:11.1} {build:6.0} {output:7.0} {:12.1} {total:6.0}",
+            "{validators:10} {hash:5.0} {receive:8.0} {:11.1} {build:6.0} {output:7.0} {:12.1} {total:6.0}",
             orders / peers,
             repeats / peers
         );

@@ -17,7 +17,7 @@ use mrv_worker::dod::TxId;
 
 pub(crate) use calls::Server;
 pub(crate) use output::{Output, Receipt, Unread};
-pub(crate) use stage::{Feed, Stage};
+pub(crate) use stage::{Feed, Stage, ids_of};
 
 /// From a primary to its worker.
 #[derive(Clone, Copy, Debug, Encode, Decode)]

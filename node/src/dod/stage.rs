@@ -48,6 +48,15 @@ pub(crate) struct Stage {
     figures: watch::Sender<(Counts, [(&'static str, usize); 5])>,
 }
 
+fn not_empty(framed: &[u8]) -> impl Iterator<Item = &[u8]> {
+    Transactions::new(framed).filter(|transaction| !transaction.is_empty())
+}
+
+/// The ids that go with a client's load. Hashing where it is read spares the worker's one thread.
+pub(crate) fn ids_of(framed: &[u8]) -> Vec<TxId> {
+    not_empty(framed).map(TxId::of).collect()
+}
+
 impl Stage {
     /// Nothing under any other ordering. The worker's store must be open, since that holds the lock.
     pub async fn open(
@@ -225,18 +234,20 @@ impl Stage {
         while (is_stopping || self.pipeline.has_room())
             && let Some(load) = self.loads.pop_front()
         {
-            let mut transactions =
-                Transactions::new(&load.transactions).filter(|bytes| !bytes.is_empty());
-            if let Source::Api(caller) = load.source {
-                if let Some(transaction) = transactions.next() {
-                    self.accepted.push((
-                        caller,
-                        self.pipeline.forward(transaction, now, &mut self.effects),
-                    ));
+            let mut transactions = not_empty(&load.transactions);
+            match load.source {
+                Source::Api(caller) => {
+                    if let Some(transaction) = transactions.next() {
+                        let id = self.pipeline.forward(transaction, now, &mut self.effects);
+                        self.accepted.push((caller, id));
+                    }
                 }
-            } else {
-                transactions
-                    .for_each(|bytes| self.pipeline.on_transaction(bytes, now, &mut self.effects));
+                Source::Client { ids, .. } => {
+                    for (id, transaction) in ids.into_iter().zip(transactions) {
+                        self.pipeline
+                            .on_transaction(id, transaction, now, &mut self.effects);
+                    }
+                }
             }
         }
         if !self.accepted.is_empty() {

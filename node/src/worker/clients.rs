@@ -29,6 +29,7 @@ pub(super) struct ClientPort {
     permits: Arc<Semaphore>,
     max_transaction_size: usize,
     bad_frames: Counter,
+    pub ids_of: fn(&[u8]) -> Vec<mrv_worker::dod::TxId>,
 }
 
 impl ClientPort {
@@ -47,6 +48,7 @@ impl ClientPort {
             permits: Arc::new(Semaphore::new(MAX_WAITING_READS)),
             max_transaction_size,
             bad_frames,
+            ids_of: |_| Vec::new(),
         }
     }
 
@@ -101,9 +103,13 @@ impl ClientPort {
             {}
             let (whole, next_length) = (buffer.len() - walk.rest().len(), walk.next_length());
             if whole > 0 {
+                let ids = (self.ids_of)(&buffer[..whole]);
                 let load = Load {
                     transactions: buffer.split_to(whole).freeze(),
-                    source: Source::Client { _permit: permit },
+                    source: Source::Client {
+                        _permit: permit,
+                        ids,
+                    },
                 };
                 self.worker
                     .send(Input::Load(load))

@@ -19,7 +19,11 @@ pub(crate) struct Load {
 
 pub(crate) enum Source {
     /// The client port reads no more while all its permits are out.
-    Client { _permit: OwnedSemaphorePermit },
+    Client {
+        _permit: OwnedSemaphorePermit,
+        /// Empty except under the DoD-style baseline.
+        ids: Vec<mrv_worker::dod::TxId>,
+    },
     /// One transaction, whose sender waits to hear that it is accepted.
     Api(Caller),
 }

@@ -91,7 +91,10 @@ pub(crate) async fn start(
         .extend([peers.clone(), control.clone(), data.clone()]);
 
     let max_transaction_size = config.parameters.max_transaction_size;
-    let clients = ClientPort::new(sender.clone(), max_transaction_size, registry);
+    let mut clients = ClientPort::new(sender.clone(), max_transaction_size, registry);
+    if dod.is_some() {
+        clients.ids_of = crate::dod::ids_of;
+    }
     process.tasks.spawn(clients.serve(client_listener, process.connections.subscribe()));
     let server = calls::Server {
         links: data.clone(),

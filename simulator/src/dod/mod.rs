@@ -19,22 +19,23 @@ use mrv_crypto::{Digest, Domain};
 use mrv_types::{Batch, BatchId, BatchRef, Block, Instant, MAX_BATCH_FRAME_BYTES, Transactions};
 use mrv_worker::Shelf;
 use mrv_worker::dod::{
-    self, Counts, Effects, Limits, MemoryLedger, Pipeline, Record, Setup, Write,
+    self, Counts, Effects, Limits, MemoryLedger, Pipeline, Record, Setup, TxId, Write,
 };
 
 use self::clients::{Clients, Port, SAMPLE_BYTES};
 use crate::{BatchSource, Costs, Scenario, SourceEffects};
 
 // For one transaction, from `cargo bench -p mrv-worker --bench dod`.
-/// Hashing and copying 512 bytes, and the lookups. Other sizes cost in proportion.
-const RECEIVE_NS: u64 = 1080;
+/// For 512 bytes. Other sizes cost in proportion.
+const HASH_NS: u64 = 580;
+const RECEIVE_NS: u64 = 470;
 /// In each peer's local order.
-const LISTED_NS: u64 = 12;
+const LISTED_NS: u64 = 13;
 /// In our graph, and again for each validator.
-const BUILD_NS: [u64; 2] = [480, 18];
+const BUILD_NS: [u64; 2] = [390, 21];
 /// In each committed graph.
-const COMMITTED_NS: u64 = 27;
-const OUTPUT_NS: u64 = 540;
+const COMMITTED_NS: u64 = 44;
+const OUTPUT_NS: u64 = 660;
 const RECORD_BYTES: u64 = 24;
 
 /// The samples of a second, times the work that each causes, stay below this.
@@ -177,7 +178,7 @@ impl Source {
                 Write::Checkpoint(checkpoint) => checkpoint.len() as u64,
             };
             out.stored_bytes += stored_bytes;
-            out.cpu_ns += self.costs.write_ns(stored_bytes);
+            out.cpu_ns += self.costs.hash_ns(stored_bytes) + self.costs.write_ns(stored_bytes);
             self.ledger.apply(write);
         }
         out.flush |= effects.flush;
@@ -221,10 +222,11 @@ impl Source {
     fn charge(&mut self, out: &mut SourceEffects) {
         let now = self.pipeline.counts();
         let before = std::mem::replace(&mut self.charged, now);
-        // Reading the client port costs about a copy.
-        let receive_ns =
-            RECEIVE_NS * self.transaction_bytes / 512 + self.costs.write_ns(self.transaction_bytes);
-        let sample_ns = (now.received - before.received) * receive_ns
+        let (received, bytes) = (now.received - before.received, self.transaction_bytes);
+        // The network's threads read the client port, at about the cost of a copy, and hash.
+        out.side_cpu_ns +=
+            received * self.weight * (self.costs.write_ns(bytes) + HASH_NS * bytes / 512);
+        let sample_ns = received * RECEIVE_NS
             + (now.listed - before.listed) * LISTED_NS
             + (now.graphed - before.graphed) * (BUILD_NS[0] + BUILD_NS[1] * self.validators)
             + (now.committed - before.committed) * COMMITTED_NS
@@ -267,8 +269,12 @@ impl BatchSource for Source {
         while self.pipeline.has_room()
             && let Some(transaction) = self.port.read(&mut self.shared.borrow_mut().clients, now)
         {
-            self.pipeline
-                .on_transaction(&transaction, now, &mut self.effects);
+            self.pipeline.on_transaction(
+                TxId::of(&transaction),
+                &transaction,
+                now,
+                &mut self.effects,
+            );
         }
         self.take_blocks(shelf, now);
         self.end_turn(None, now, out);

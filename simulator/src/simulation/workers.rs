@@ -209,6 +209,7 @@ impl<O: Observer> Simulation<O> {
         self.observer.on_source(process, &sourced, self.now);
         let model = &self.scenario.model;
         work.add(sourced.cpu_ns);
+        work.add(sourced.side_cpu_ns);
         sourced
             .sends
             .iter()

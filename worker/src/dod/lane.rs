@@ -86,12 +86,14 @@ impl Solver {
             self.reach
                 .push(u128::from(halves[1]) << 64 | u128::from(halves[0]) | 1 << u);
         }
-        // Warshall's closure.
-        for via in 0..size {
-            let (bit, onward) = (1u128 << via, self.reach[via]);
-            for reach in &mut self.reach {
-                *reach |= if *reach & bit != 0 { onward } else { 0 };
+        // Most edges point forward, where rows are closed already and one covers nearly all others.
+        for u in (0..size).rev() {
+            let (mut reach, mut followed) = (self.reach[u], 1 << u);
+            while let Some(v) = members(reach & !followed).next() {
+                reach |= self.reach[v];
+                followed |= if v > u { self.reach[v] } else { 1 << v };
             }
+            self.reach[u] = reach;
         }
     }
 }
@@ -132,6 +134,33 @@ mod tests {
     fn a_pending_transaction_is_kept_only_if_it_leads_to_a_fixed_one() {
         assert_eq!(solve(2, "ab ab a a", 1).0, "a");
         assert_eq!(solve(2, "ba ba a", 1).0, "ba");
+    }
+
+    #[test]
+    fn paths_are_those_of_the_definition_for_every_four_orders_of_four() {
+        let all = (0..=255u8).map(|code| [0, 2, 4, 6].map(|shift| code >> shift & 3));
+        let all: Vec<_> = all
+            .filter(|order| (0..4).all(|u| order.contains(&u)))
+            .collect();
+        let mut solver = Solver::default();
+        for code in 0..24usize.pow(4) {
+            let orders = [0, 1, 2, 3].map(|place| all[code / 24usize.pow(place) % 24]);
+            solver.solve(4, orders.as_flattened(), 2, 15);
+            let at = |order: &[u8; 4], u| order.iter().position(|&other| usize::from(other) == u);
+            let is_edge = |u, v| {
+                orders
+                    .iter()
+                    .filter(|order| at(order, u) <= at(order, v))
+                    .count()
+                    > 2
+            };
+            for (u, v) in (0..16).map(|pair| (pair / 4, pair % 4)) {
+                let is_path = (0..16).any(|via| {
+                    is_edge(u, via / 4) && is_edge(via / 4, via % 4) && is_edge(via % 4, v)
+                });
+                assert_eq!(solver.reach[u] >> v & 1 == 1, is_path, "{orders:?}");
+            }
+        }
     }
 
     #[test]

@@ -155,9 +155,17 @@ impl Pipeline {
     }
 
     /// Takes a transaction from a client. One that we hold, or remember having output, is ignored.
+    ///
+    /// `id` must be [its id](TxId::of), which any thread can work out.
     #[inline]
-    pub fn on_transaction(&mut self, transaction: &[u8], now: Instant, out: &mut Effects) {
-        self.receive(TxId::of(transaction), transaction, now, out);
+    pub fn on_transaction(
+        &mut self,
+        id: TxId,
+        transaction: &[u8],
+        now: Instant,
+        out: &mut Effects,
+    ) {
+        self.receive(id, transaction, now, out);
     }
 
     /// As [`Self::on_transaction`], for a client that sends to us alone: it goes on to every peer.

@@ -6,7 +6,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use mrv_config::Parameters;
 use mrv_types::{Batch, BatchId, Instant, Transactions};
-use mrv_worker::dod::{Effects, Limits, MemoryLedger, Pipeline, Setup, Write, gather};
+use mrv_worker::dod::{Effects, Limits, MemoryLedger, Pipeline, Setup, TxId, Write, gather};
 
 pub const KEYS: u64 = 100;
 pub const ROUND: Duration = Duration::from_millis(200);
@@ -118,7 +118,8 @@ impl Cluster {
             pipeline, effects, ..
         } = &mut self.validators[me];
         for &number in numbers {
-            pipeline.on_transaction(&transaction(number), self.now, effects);
+            let bytes = transaction(number);
+            pipeline.on_transaction(TxId::of(&bytes), &bytes, self.now, effects);
         }
     }
 
