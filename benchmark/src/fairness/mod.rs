@@ -82,7 +82,7 @@ impl Default for Settings {
             attackers: None,
             runs: 40,
             seed: 0,
-            duration_s: 40,
+            duration_s: 30,
             consensus: Consensus::default(),
         }
     }

@@ -6,6 +6,7 @@ use std::collections::BTreeMap;
 use anyhow::Result;
 use mrv_executor::{Options, Rule, TieBreak};
 use mrv_simulator::fairness::{History, Order, Ratio, Score, Strategy};
+use mrv_simulator::regions;
 use serde::{Deserialize, Serialize};
 
 use super::Settings;
@@ -47,6 +48,8 @@ pub struct Scores {
     pub metrics: BTreeMap<Metric, Estimate>,
     pub wins_by_key: Vec<Option<Estimate>>,
     pub wins_by_region: Vec<Option<Estimate>>,
+    /// By the region of the victim.
+    pub front_run_by_region: Vec<Option<Estimate>>,
 }
 
 /// The control, or one strategy.
@@ -89,20 +92,25 @@ fn orders() -> Vec<Order> {
     .concat()
 }
 
+/// A fixed window as long as the paper's would leave much of a run unjudged.
 fn swept_orders(strategy: Option<Strategy>) -> Vec<Order> {
-    let windows = |rule| {
-        WINDOWS.map(|window| {
-            Order::Mrv(Options {
-                rule,
-                window: Some(window),
-                ..Options::default()
-            })
+    if !matches!(strategy, None | Some(Strategy::Withholding)) {
+        return Vec::new();
+    }
+    let order = |rule, window| {
+        Order::Mrv(Options {
+            rule,
+            window: Some(window),
+            ..Options::default()
         })
     };
-    match strategy {
-        None | Some(Strategy::Withholding) => RULES.map(windows).concat(),
-        Some(_) => Vec::new(),
-    }
+    let stopping = WINDOWS
+        .into_iter()
+        .chain([Options::default().window_rounds()]);
+    let stopping = stopping.map(|window| order(Rule::StoppingTime, window));
+    stopping
+        .chain(WINDOWS.map(|window| order(Rule::FixedWindow, window)))
+        .collect()
 }
 
 /// The scores of one run.
@@ -198,6 +206,10 @@ impl Scores {
             };
             (0..count).map(estimate).collect()
         };
+        let front_run_in = |region| {
+            let runs = runs.iter().filter(|score| score.victim_region == region);
+            Estimate::with_confidence(runs.filter_map(|score| percent(score.front_run)))
+        };
         let (order, window) = match order {
             Order::Tusk => ("Tusk".into(), None),
             Order::Digest => ("by digest".into(), None),
@@ -220,6 +232,7 @@ impl Scores {
             metrics: estimates.collect(),
             wins_by_key: each(|score| &score.wins_by_key),
             wins_by_region: each(|score| &score.wins_by_region),
+            front_run_by_region: (0..regions::NAMES.len()).map(front_run_in).collect(),
         }
     }
 

@@ -20,9 +20,14 @@ pub struct Axis {
 }
 
 impl Axis {
-    /// Covers zero and all error bars.
+    /// Covers zero and the error bars, but goes below zero only for a mean.
     pub fn linear(title: &'static str, values: impl IntoIterator<Item = Estimate>) -> Self {
-        let (low, high) = extent(values.into_iter().flat_map(Estimate::ends).chain([0.0]));
+        let reach = |value: Estimate| {
+            value
+                .ends()
+                .map(|end| if value.mean < 0.0 { end } else { end.max(0.0) })
+        };
+        let (low, high) = extent(values.into_iter().flat_map(reach).chain([0.0]));
         let high = if high - low < 1e-6 { low + 1.0 } else { high };
         let least = (high - low) / MOST_STEPS;
         let step = round_numbers(least)

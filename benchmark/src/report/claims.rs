@@ -1,15 +1,17 @@
 //! The paper's claims, each with a verdict that is computed from the runs.
 //!
-//! The paper says "comparable" and "moderate" without numbers. The two limits below are ours.
+//! The paper says "comparable" and "moderate" without numbers. The limits below are ours.
 
 use mrv_config::Ordering::{self, Dod, Mrv, Tusk};
 
-use super::curves::{Curve, Setting, Testbed};
+use super::curves::{Curve, Setting, Testbed, system_name};
 use super::document::Table;
 use super::performance::thousands;
 
 /// Figures within this share of one another count as the same.
 const ALIKE: f64 = 0.1;
+/// The least difference in latency that counts as higher.
+const HIGHER: f64 = 0.02;
 /// The most added latency that counts as moderate, as a share of Tusk's.
 const MODERATE: f64 = 0.5;
 /// Validators, and MRV's peak as published.
@@ -36,9 +38,10 @@ pub fn table(testbed: &Testbed<'_>) -> Table {
     rows.extend(batch_claims(testbed));
     let note = format!(
         "The claims are published in \"Multi-Round Visibility: A Post-Consensus Ordering Layer for DAG-Based BFT\", for m5.xlarge \
-         hosts in five AWS regions. Figures within {:.0}% count as the same, and up to {:.0}% more latency as moderate. Latencies are \
+         hosts in five AWS regions. A claim of no change allows {:.0}%. Higher latency means at least {:.0}% more, and moderate at most {:.0}%. Latencies are \
          compared at the loads that both sides sustain. A peak marked ≥ was not pushed to saturation.",
         ALIKE * 100.0,
+        HIGHER * 100.0,
         MODERATE * 100.0
     );
     Table::new(
@@ -123,7 +126,7 @@ fn load_claims(testbed: &Testbed<'_>) -> [Vec<String>; 5] {
         row(
             "DoD-style has higher latency than MRV",
             each(Dod, Mrv, &|dod, mrv| {
-                latency(dod, mrv, |change| change > ALIKE)
+                latency(dod, mrv, |change| change > HIGHER)
             }),
         ),
     ]
@@ -139,12 +142,11 @@ fn fault_claims(testbed: &Testbed<'_>) -> [Vec<String>; 4] {
         Some((testbed.curve(three, system)?, testbed.curve(one, system)?))
     };
     let peaks = |settings, system| {
-        both(settings, system).and_then(|(three, one)| {
-            labelled(super::curves::system_name(system), same_peak(three, one))
-        })
+        both(settings, system)
+            .and_then(|(three, one)| labelled(system_name(system), same_peak(three, one)))
     };
     let slower = |settings| {
-        both(settings, Mrv).and_then(|(three, one)| latency(three, one, |change| change > ALIKE))
+        both(settings, Mrv).and_then(|(three, one)| latency(three, one, |change| change > HIGHER))
     };
     [
         row(
@@ -183,11 +185,7 @@ fn batch_claims(testbed: &Testbed<'_>) -> [Vec<String>; 3] {
         .filter(|&(_, size)| size != plain.batch_size);
     let against_default = |compare: &dyn Fn(&Curve, &Curve) -> Option<Finding>| {
         let finding = |(system, size)| {
-            let label = format!(
-                "{} at {} KB",
-                super::curves::system_name(system),
-                size / 1000
-            );
+            let label = format!("{} at {} KB", system_name(system), size / 1000);
             labelled(
                 &label,
                 compare(curve(size, system)?, curve(plain.batch_size, system)?),

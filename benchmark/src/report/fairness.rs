@@ -72,6 +72,7 @@ pub fn section(study: &Study) -> Section {
             "What the strategy gains over honest validators in the same places.",
             Metric::FrontRunOverControl,
         ),
+        Part::Table(by_victim(study)),
         Part::Table(never_committed(study)),
         Part::Figure(window_figure(study)),
         Part::Table(windows(study)),
@@ -222,6 +223,37 @@ fn bias(study: &Study) -> Table {
     )
 }
 
+fn by_victim(study: &Study) -> Table {
+    let mut rows = Vec::new();
+    for scenario in &study.scenarios {
+        for (place, region) in regions::NAMES.into_iter().enumerate() {
+            let cell = |scores: &Scores| {
+                let estimate = scores.front_run_by_region.get(place).copied().flatten();
+                estimate.map_or(String::new(), |estimate| format!("{estimate:.0}"))
+            };
+            let names = [scenario.name.clone(), region.into()];
+            rows.push(
+                names
+                    .into_iter()
+                    .chain(scenario.orders.iter().map(cell))
+                    .collect(),
+            );
+        }
+    }
+    let orders = control(study).iter().map(|scores| scores.order.as_str());
+    let header: Vec<_> = ["strategy", "victim"].into_iter().chain(orders).collect();
+    let note = "A cell is empty if no block of a victim there was committed.";
+    Table {
+        is_detail: true,
+        ..Table::new(
+            "Front-running by the victim's region (%)",
+            note,
+            &header,
+            rows,
+        )
+    }
+}
+
 fn never_committed(study: &Study) -> Table {
     let row = |scenario: &Scenario| {
         Some(vec![
@@ -229,7 +261,7 @@ fn never_committed(study: &Study) -> Table {
             cell(scenario.orders.first()?, Metric::NeverCommitted),
         ])
     };
-    let note = "No order can change this, and these headers count in no other table. Their batches are proposed again.";
+    let note = "No order can change this. A run in which none commits has no front-running score. The batches of a lost header are proposed again.";
     Table::new(
         "The victim's headers that never commit (%)",
         note,
@@ -393,7 +425,7 @@ fn window_figure(study: &Study) -> Figure {
         };
         Panel {
             title: title.into(),
-            x: Axis::linear("Window (rounds)", values(0)),
+            x: Axis::adaptive("Window (rounds)", values(0).collect()),
             y: Axis::linear(y, values(1)),
             series,
         }

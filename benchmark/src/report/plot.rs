@@ -15,8 +15,8 @@ const LEGEND_ROW: i32 = 22;
 const FONT: &str = "sans-serif";
 
 /// Colours that stay apart under colour blindness, and shapes that do in grey.
-const STYLES: [(RGBColor, &[(i32, i32)]); 6] = [
-    (RGBColor(60, 60, 60), &[(-4, -4), (4, -4), (4, 4), (-4, 4)]),
+const STYLES: [(RGBColor, &[(i32, i32)]); 7] = [
+    (RGBColor(60, 60, 60), &[(-5, -5), (5, -5), (5, 5), (-5, 5)]),
     (
         RGBColor(0, 114, 178),
         &[
@@ -34,6 +34,7 @@ const STYLES: [(RGBColor, &[(i32, i32)]); 6] = [
     (RGBColor(0, 158, 115), &[(0, -5), (5, 0), (0, 5), (-5, 0)]),
     (RGBColor(204, 121, 167), &[(0, 5), (5, -4), (-5, -4)]),
     (RGBColor(200, 150, 0), &[(-4, -5), (5, 0), (-4, 5)]),
+    (RGBColor(86, 180, 233), &[(4, -5), (-5, 0), (4, 5)]),
 ];
 
 type Area<'a> = DrawingArea<SVGBackend<'a>, Shift>;
@@ -114,7 +115,7 @@ impl Figure {
             if entries.iter().any(|(listed, _)| listed.name == series.name) {
                 continue;
             }
-            let width = 32 + 7 * series.name.chars().count().min(200) as i32;
+            let width = 38 + 7 * series.name.chars().count().min(200) as i32;
             if x + width > WIDTH as i32 {
                 (x, y) = (14, y + LEGEND_ROW);
             }

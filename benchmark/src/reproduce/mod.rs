@@ -33,10 +33,10 @@ pub(crate) struct Args {
         default_value = "5,10,20,50"
     )]
     nodes: Vec<usize>,
-    /// How long each run's load lasts [default: 30, or 15 with --quick]
+    /// How long each run's load lasts [default: 20 simulated, 60 on hosts, 15 with --quick]
     #[arg(long, value_name = "SECONDS")]
     duration: Option<u64>,
-    /// Runs at each load [default: 3, or 2 with --quick; one fewer for large simulated committees]
+    /// Runs at each load [default: 2 simulated, 3 on hosts, 1 or 2 with --quick]
     #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(1..=100))]
     repeats: Option<u32>,
     /// The first seed of the simulations
@@ -254,8 +254,8 @@ mod tests {
             )
         };
         assert_eq!(attempt(7), (false, 7, vec![50_000, 10_000, 10_000]));
-        assert_eq!(attempt(99), (true, 13, vec![150_000, 150_000, 50_000]));
-        assert_eq!(attempt(99), (true, 0, vec![150_000, 150_000, 50_000]));
+        assert_eq!(attempt(99), (true, 13, vec![200_000, 200_000, 50_000]));
+        assert_eq!(attempt(99), (true, 0, vec![200_000, 200_000, 50_000]));
     }
 
     #[test]

@@ -8,9 +8,9 @@ use crate::report::{BATCH_SIZES, COMMITTEE, Curve, SYSTEMS};
 use crate::sweep::Point;
 
 /// Offered loads in thousands a second.
-const LOADS: &[u64] = &[10, 50, 100, 150, 200, 300, 400, 600, 800, 1200];
-const FEWER_LOADS: &[u64] = &[10, 50, 200, 400, 800, 1200];
-const FEWEST_LOADS: &[u64] = &[10, 200, 800, 1200];
+const LOADS: &[u64] = &[10, 50, 100, 200, 300, 400, 600, 800, 1200];
+const FEWER_LOADS: &[u64] = &[10, 100, 200, 400, 800, 1200];
+const FEWEST_LOADS: &[u64] = &[10, 100, 400, 800, 1200];
 /// From this size on, a simulation takes long enough to be rationed.
 const LARGE_COMMITTEE: usize = 30;
 
@@ -36,14 +36,14 @@ impl Plan {
     pub fn climbs(&self) -> Vec<Climb> {
         let climb = |nodes, ordering, crashed, parameters: Parameters| {
             let is_rationed = self.is_simulated && nodes >= LARGE_COMMITTEE;
-            let (loads, repeats) = match (self.is_quick, is_rationed) {
-                (false, false) => (LOADS, 3),
-                (false, true) | (true, false) => (FEWER_LOADS, 2),
-                (true, true) => (FEWEST_LOADS, 1),
+            let (loads, repeats, duration_s) = match (self.is_quick, is_rationed) {
+                (false, _) if !self.is_simulated => (LOADS, 3, 60),
+                (false, false) => (LOADS, 2, 20),
+                (false, true) => (FEWEST_LOADS, 2, 20),
+                (true, false) => (FEWER_LOADS, 2, 15),
+                (true, true) => (FEWEST_LOADS, 1, 15),
             };
-            let duration_s = self
-                .duration_s
-                .unwrap_or(if self.is_quick { 15 } else { 30 });
+            let duration_s = self.duration_s.unwrap_or(duration_s);
             let run = Run {
                 nodes,
                 crashed,

@@ -3,6 +3,7 @@
 use std::cell::RefCell;
 use std::collections::BTreeMap;
 use std::rc::Rc;
+use std::time::Duration;
 
 use mrv_config::{Round, ValidatorIndex};
 use mrv_primary::{Effects, Event};
@@ -13,6 +14,8 @@ use crate::observer::events;
 use crate::{Ballots, Behaviour, Seat};
 
 const VARIANTS: usize = 50;
+/// How long a header waits for a quorum of parents without the victim.
+const FISSURE_PATIENCE: Duration = Duration::from_millis(50);
 /// A sluggish attacker this far behind gives up its chain, and starts again in the present round.
 const MAX_LAG_ROUNDS: Round = 8;
 
@@ -27,6 +30,7 @@ pub(super) struct Attacker {
     ballots: Ballots,
     /// The primary's headers above `published_round`.
     drafts: BTreeMap<Round, Header>,
+    drafted_at: Instant,
     published_round: Round,
     /// Of the victim's latest header.
     victim_round: Round,
@@ -43,6 +47,7 @@ impl Attacker {
             publications,
             ballots: Ballots::default(),
             drafts: BTreeMap::new(),
+            drafted_at: Instant::default(),
             published_round: 0,
             victim_round: 0,
             late_round: None,
@@ -68,20 +73,34 @@ impl Attacker {
         let draft = self.drafts.last_key_value()?.1.clone();
         let known = draft.parents() | seat.dag.creators(draft.round() - 1);
         match self.strategy {
-            Strategy::Fissure => {
-                let parents = known - ValidatorSet::only(self.victim);
-                seat.membership
-                    .is_quorum(parents)
-                    .then(|| with_parents(&draft, parents))
-            }
-            Strategy::Speculative => lowest_variant(&draft),
+            Strategy::Fissure => self.without_victim(&draft, known, seat),
+            Strategy::Speculative => self
+                .after_victim(&draft, known)
+                .and_then(|header| lowest_variant(&header)),
             Strategy::Sluggish => self.next_in_chain(draft, seat),
             Strategy::Withholding => Some(with_parents(&draft, self.bare_quorum(known, seat))),
             Strategy::LowKey => Some(draft),
-            Strategy::Ambush => {
-                (self.victim_round >= draft.round()).then(|| with_parents(&draft, known))
-            }
+            Strategy::Ambush => self.after_victim(&draft, known),
         }
+    }
+
+    fn after_victim(&self, draft: &Header, known: ValidatorSet) -> Option<Header> {
+        (self.victim_round >= draft.round()).then(|| with_parents(draft, known))
+    }
+
+    /// The honest validators alone are a bare quorum with the victim in it, so attackers who waited
+    /// for ever would never get back into the DAG after a round that they all missed.
+    fn without_victim(
+        &self,
+        draft: &Header,
+        known: ValidatorSet,
+        seat: &Seat<'_>,
+    ) -> Option<Header> {
+        let others = known - ValidatorSet::only(self.victim);
+        if seat.membership.is_quorum(others) {
+            return Some(with_parents(draft, others));
+        }
+        (seat.now >= self.drafted_at + FISSURE_PATIENCE).then(|| with_parents(draft, known))
     }
 
     /// Accomplices first, and the victim last.
@@ -179,8 +198,14 @@ impl Behaviour for Attacker {
         for event in events(effects) {
             if let Event::Proposed(header) = event {
                 self.drafts.insert(header.round(), header.clone());
+                self.drafted_at = seat.now;
+                seat.wake_after(FISSURE_PATIENCE);
             }
         }
+        self.publish_if_due(seat);
+    }
+
+    fn wake(&mut self, seat: &mut Seat<'_>) {
         self.publish_if_due(seat);
     }
 }

@@ -31,9 +31,9 @@ const RATE_PER_VALIDATOR: u64 = 100;
 /// What the faulty validators do to get ahead of the victim.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Strategy {
-    /// Never link to the victim.
+    /// Leave the victim out of the parents, whenever a quorum can be had without it.
     Fissure,
-    /// Publish the one of 50 variants of each header that has the lowest digest.
+    /// Wait for the victim's header, and publish the one of 50 variants with the lowest digest.
     Speculative,
     /// Publish a round's header only after seeing the victim's of the next round, then catch up.
     Sluggish,
@@ -153,6 +153,9 @@ impl Trial {
         let mut by_key = by_part.clone();
         by_part.shuffle(&mut rng);
         by_key.shuffle(&mut rng);
+        // The victim's place decides more than anything else, so the seeds take the places in turn.
+        let victim = (self.seed % by_part.len() as u64) as usize;
+        by_part.retain(|&host| host != victim);
         let (attackers, others) = by_part.split_at(self.attackers);
         if matches!(self.strategy, Some(Strategy::LowKey | Strategy::Ambush)) {
             by_key.sort_by_key(|host| !attackers.contains(host));
@@ -167,8 +170,8 @@ impl Trial {
                 .map(|host| host % regions::NAMES.len())
                 .collect(),
             attackers: attackers.iter().map(|&host| indexes[host]).collect(),
-            victim: indexes[others[0]],
-            witness: indexes[others[1]],
+            victim: indexes[victim],
+            witness: indexes[others[0]],
         }
     }
 }

@@ -1,6 +1,6 @@
 //! The scores of one order on one DAG.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use mrv_config::Round;
 use mrv_executor::{Error, PairCounts};
@@ -53,6 +53,7 @@ pub struct Score {
     pub wins_by_region: Vec<Ratio>,
     /// The victim's committed blocks that an attacker's reply got ahead of.
     pub front_run: Ratio,
+    pub victim_region: usize,
     /// The victim's headers that never committed.
     pub never_committed: Ratio,
     /// From a block's commit to its output.
@@ -93,6 +94,7 @@ impl History {
         let mut score = Score {
             wins_by_key: vec![Ratio::default(); self.trial.stakes.len()],
             wins_by_region: vec![Ratio::default(); regions::NAMES.len()],
+            victim_region: self.cast.regions[self.cast.victim as usize],
             ..Score::default()
         };
         let end = commits
@@ -103,7 +105,7 @@ impl History {
             .map(|&(slot, _)| slot)
             .zip(0..)
             .collect();
-        let mut enforced = std::collections::BTreeSet::new();
+        let mut enforced = BTreeSet::new();
         for commit in commits {
             for (_, wait) in
                 &replay.blocks[commit.first_block as usize..commit.end_block() as usize]

@@ -6,10 +6,10 @@ use super::*;
 
 fn trial(strategy: Option<Strategy>) -> Trial {
     Trial {
-        stakes: Stakes::new(vec![1; 7]).unwrap(),
-        attackers: 2,
+        stakes: Stakes::new(vec![1; 10]).unwrap(),
+        attackers: 3,
         strategy,
-        seed: 3,
+        seed: 1,
         duration: Duration::from_secs(25),
         parameters: Parameters::default(),
     }
@@ -42,8 +42,11 @@ fn attackers_wins(history: &History, order: Order) -> f64 {
         .cast
         .attackers
         .iter()
-        .map(|index| score.wins_by_key[index as usize].value().unwrap());
-    shares.sum::<f64>() / 2.0
+        .map(|index| score.wins_by_key[index as usize]);
+    let (wins, pairs) = shares.fold((0, 0), |(wins, pairs), share| {
+        (wins + share.sum, pairs + share.cases)
+    });
+    wins as f64 / pairs as f64
 }
 
 /// Whether the attacker had seen the victim's header this many rounds above when it sent `slot`.
@@ -182,13 +185,18 @@ fn every_strategy_has_the_places_of_the_control() {
 }
 
 #[test]
-fn fissure_never_links_to_the_victim() {
-    let history = run(Strategy::Fissure);
-    assert!(
+fn fissure_links_to_the_victim_only_for_want_of_a_quorum() {
+    let needless_links = |history: History| {
+        let is_needless = |vertex: &CommittedVertex| {
+            vertex.parents.len() > 7 && vertex.parents.contains(history.cast.victim)
+        };
         attackers_blocks(&history)
-            .iter()
-            .all(|vertex| !vertex.parents.contains(history.cast.victim))
-    );
+            .into_iter()
+            .filter(is_needless)
+            .count()
+    };
+    assert_eq!(needless_links(run(Strategy::Fissure)), 0);
+    assert!(needless_links(trial(None).run().unwrap()) > 10);
 }
 
 #[test]
@@ -217,7 +225,7 @@ fn withholders_link_to_a_bare_quorum_and_give_the_victim_no_vote() {
     assert!(
         attackers_blocks(&history)
             .iter()
-            .all(|vertex| vertex.parents.len() == 5)
+            .all(|vertex| vertex.parents.len() == 7)
     );
     let certified_in = |history: &History| {
         let victim = history.cast.victim;
@@ -237,7 +245,7 @@ fn withholders_link_to_a_bare_quorum_and_give_the_victim_no_vote() {
 #[test]
 fn an_ambush_has_the_lowest_keys_and_always_follows_the_victim() {
     let history = run(Strategy::Ambush);
-    assert_eq!(history.cast.attackers, ValidatorSet::all(2));
+    assert_eq!(history.cast.attackers, ValidatorSet::all(3));
     assert!(
         attackers_blocks(&history)
             .iter()
