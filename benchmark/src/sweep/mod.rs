@@ -138,7 +138,11 @@ fn time_left(elapsed: Duration, done: usize, all: usize) -> String {
     )
 }
 
-pub(crate) fn measure(runner: &mut dyn Runner, point: &Point, results: Option<&Results>) -> Result<Record> {
+pub(crate) fn measure(
+    runner: &mut dyn Runner,
+    point: &Point,
+    results: Option<&Results>,
+) -> Result<Record> {
     interrupt::check()?;
     let setup = runner.setup();
     let id = point.id(&setup);
