@@ -91,7 +91,7 @@ cut_off() {
     else
         local login
         for login in $(pgrep -P "${daemons[$1]}"); do
-            pgrep -P "$login" '^sshd' | xargs -r kill -KILL
+            pgrep -P "$login" '^sshd' | xargs -r kill -KILL || true
             kill -KILL "$login" 2>/dev/null || true
         done
     fi

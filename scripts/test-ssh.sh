@@ -19,8 +19,8 @@ EOF
 
 read -ra remote <<<"$(on_host 0)"
 remote+=("$binaries/mrv-bench" remote --ssh-config ssh_config --json)
-# On loopback, the hosts' socket buffers are this machine's own.
-((${#namespaces[@]} > 0)) || remote+=(--keep-buffers)
+# On loopback, the hosts' socket buffers and ports are this machine's own.
+((${#namespaces[@]} > 0)) || remote+=(--keep-buffers --first-port $((6100 + $$ % 100 * 30)))
 usual=(--upload "$binaries" --hosts hosts)
 
 bench() { "${remote[@]}" "$@" >out 2>err; }
@@ -129,6 +129,7 @@ for test in \
     (
         set -eE
         trap 'echo "failed at line $LINENO: $BASH_COMMAND"; cat err' ERR
+        trap 'jobs -p | xargs -r kill; wait' EXIT
         "$test"
     )
     status=$?

@@ -136,20 +136,21 @@ impl Tally {
             reached.map_or(0.0, |(&micros, _)| tenths(micros as f64 / 1e3))
         };
         // Thirds of what was sent: under overload that is only the start of the schedule.
-        let used = self
+        let used: Vec<Bin> = self
             .bins
             .iter()
-            .rposition(|bin| bin.timed > 0)
-            .map_or(0, |last| last + 1);
-        let third = used.div_ceil(3);
+            .filter(|bin| bin.timed > 0)
+            .copied()
+            .collect();
+        let third = used.len().div_ceil(3);
         Latency {
             mean: mean_ms(&self.bins).unwrap_or(0.0),
             p50: quantile_ms(0.5),
             p90: quantile_ms(0.9),
             p99: quantile_ms(0.99),
             max: quantile_ms(1.0),
-            first_third: mean_ms(&self.bins[..third]).unwrap_or(0.0),
-            last_third: mean_ms(&self.bins[used - third..used]).unwrap_or(0.0),
+            first_third: mean_ms(&used[..third]).unwrap_or(0.0),
+            last_third: mean_ms(&used[used.len() - third..]).unwrap_or(0.0),
         }
     }
 
@@ -245,6 +246,16 @@ mod tests {
         let latency = merged.latency();
         assert_eq!((merged.output(), latency.mean), (400_000, 200.0));
         assert!((latency.p50 - 100.0).abs() <= 0.1 && (latency.p99 - 300.0).abs() <= 0.3);
+    }
+
+    #[test]
+    fn a_sparse_load_does_not_seem_to_climb() {
+        let mut tally = Tally::default();
+        tally.record(Duration::from_millis(950), Duration::from_millis(1750), 1);
+        assert_eq!(
+            (tally.latency().first_third, tally.latency().climbs()),
+            (800.0, false)
+        );
     }
 
     #[test]
