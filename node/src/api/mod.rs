@@ -10,9 +10,9 @@ mod transactions;
 use std::sync::Arc;
 use std::time::Duration;
 
-use axum::{Extension, Router};
 use axum::http::StatusCode;
 use axum::routing::{get, post};
+use axum::{Extension, Router};
 use hyper::server::conn::http1;
 use hyper_util::rt::{TokioIo, TokioTimer};
 use hyper_util::service::TowerToHyperService;
@@ -61,7 +61,11 @@ pub(crate) async fn serve(
             .route("/v1/trace", get(evidence::trace))
             .route("/v1/slices/{index}", get(evidence::slice))
             .route("/v1/status", get(status::status));
-        router = router.merge(routes.layer(Extension(Streams::default())).with_state(primary));
+        router = router.merge(
+            routes
+                .layer(Extension(Streams::default()))
+                .with_state(primary),
+        );
     }
     let router = router.fallback(async || Problem::new(StatusCode::NOT_FOUND, "no such route"));
     serve_connections(listener, MAX_CONNECTIONS, open, |stream, _| {

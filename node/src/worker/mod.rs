@@ -95,7 +95,9 @@ pub(crate) async fn start(
     if dod.is_some() {
         clients.ids_of = crate::dod::ids_of;
     }
-    process.tasks.spawn(clients.serve(client_listener, process.connections.subscribe()));
+    process
+        .tasks
+        .spawn(clients.serve(client_listener, process.connections.subscribe()));
     let server = calls::Server {
         links: data.clone(),
         batches: store.reader(),
