@@ -144,6 +144,19 @@ impl Substitute {
         self.latest.insert(substitute).clone()
     }
 
+    fn outgoing(
+        &mut self,
+        to: ValidatorIndex,
+        mut message: PrimaryMessage,
+        seat: &mut Seat<'_>,
+        rewrite: impl FnOnce(&Header, &mut Seat<'_>) -> Header,
+    ) {
+        if let PrimaryMessage::Header(header) = &mut message {
+            *header = self.of(header, seat, |seat| rewrite(header, seat));
+        }
+        seat.send(to, message);
+    }
+
     fn incoming(&mut self, from: ValidatorIndex, message: PrimaryMessage, seat: &mut Seat<'_>) {
         if let PrimaryMessage::Vote(vote) = &message
             && let Some(certificate) = self.ballots.on_vote(from, vote, seat)
@@ -240,10 +253,7 @@ impl Behaviour for BatchWithholder {
     }
 
     fn outgoing(&mut self, to: ValidatorIndex, message: PrimaryMessage, seat: &mut Seat<'_>) {
-        let PrimaryMessage::Header(header) = message else {
-            return seat.send(to, message);
-        };
-        let header = self.0.of(&header, seat, |seat| {
+        self.0.outgoing(to, message, seat, |header, seat| {
             let id = BatchId {
                 author: seat.me,
                 worker: 0,
@@ -256,12 +266,11 @@ impl Behaviour for BatchWithholder {
                 digest: Digest(seat.rng.random()),
             };
             if one_in(4, seat) {
-                with_batch(&header, invented)
+                with_batch(header, invented)
             } else {
                 header.clone()
             }
         });
-        seat.send(to, PrimaryMessage::Header(header));
     }
 
     fn worker_outgoing(
@@ -297,15 +306,11 @@ impl Behaviour for ParentChooser {
     }
 
     fn outgoing(&mut self, to: ValidatorIndex, message: PrimaryMessage, seat: &mut Seat<'_>) {
-        let PrimaryMessage::Header(header) = message else {
-            return seat.send(to, message);
-        };
-        let header = self.0.of(&header, seat, |seat| {
+        self.0.outgoing(to, message, seat, |header, seat| {
             let leader = Leaders::new(&seat.membership.stakes).slot((header.round() - 1) & !1);
             let unwanted = std::iter::once(leader.creator).chain(seat.peers().iter());
-            without_parents(&header, unwanted, seat)
+            without_parents(header, unwanted, seat)
         });
-        seat.send(to, PrimaryMessage::Header(header));
     }
 }
 
@@ -324,10 +329,7 @@ impl Behaviour for BatchRepeater {
     }
 
     fn outgoing(&mut self, to: ValidatorIndex, message: PrimaryMessage, seat: &mut Seat<'_>) {
-        let PrimaryMessage::Header(header) = message else {
-            return seat.send(to, message);
-        };
-        let header = self.substitute.of(&header, seat, |_| {
+        self.substitute.outgoing(to, message, seat, |header, _| {
             self.batches.extend(header.own_batches().repeat(2));
             self.grants.extend(header.grants().repeat(2));
             let grants = self
@@ -347,7 +349,6 @@ impl Behaviour for BatchRepeater {
                 batches.collect(),
             )
         });
-        seat.send(to, PrimaryMessage::Header(header));
     }
 }
 
