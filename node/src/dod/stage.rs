@@ -286,7 +286,7 @@ impl Stage {
                     .copied()
                     .collect();
                 worker.on_primary(
-                    ToWorker::Keep {
+                    ToWorker::Collect {
                         round: feed.frontier,
                         batches,
                     },

@@ -100,7 +100,7 @@ impl Server {
         });
         match read.await {
             Ok(Some(transactions)) => return caller.reply(Reply::Transactions, &transactions),
-            Ok(None) => drop(self.worker.send(Input::Repair(ToWorker::Keep {
+            Ok(None) => drop(self.worker.send(Input::Repair(ToWorker::Collect {
                 round,
                 batches: vec![batch],
             }))),
