@@ -26,23 +26,23 @@ pub fn section(study: &Study) -> Section {
         Part::Figure(by_scenario(
             study,
             ("agreement", "Agreement with the order of receipt"),
-            "Same-round pairs in order (%)",
-            Metric::SameRoundAgreement,
+            "Incomparable pairs in order (%)",
+            Metric::Agreement,
         )),
         by_order(
             "Agreement (%)",
-            "Pairs of one round and commit that are output in the order in which most honest validators received their headers. Chance gives 50.",
+            "Incomparable pairs of one commit that are output in the order in which most honest validators received their headers.",
+            Metric::Agreement,
+        ),
+        by_order(
+            "Agreement within a round (%)",
+            "The same for pairs of one round, where chance gives 50.",
             Metric::SameRoundAgreement,
         ),
         by_order(
-            "Agreement, less Tusk's (points)",
-            "The same, compared DAG by DAG.",
+            "Agreement within a round, less Tusk's (points)",
+            "Compared DAG by DAG.",
             Metric::SameRoundAgreementOverTusk,
-        ),
-        detail(
-            "Agreement on all incomparable pairs (%)",
-            "With the pairs of different rounds.",
-            Metric::Agreement,
         ),
         detail(
             "Agreement by certificates (%)",

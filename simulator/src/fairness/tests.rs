@@ -186,17 +186,15 @@ fn every_strategy_has_the_places_of_the_control() {
 
 #[test]
 fn fissure_links_to_the_victim_only_for_want_of_a_quorum() {
-    let needless_links = |history: History| {
-        let is_needless = |vertex: &CommittedVertex| {
-            vertex.parents.len() > 7 && vertex.parents.contains(history.cast.victim)
-        };
-        attackers_blocks(&history)
-            .into_iter()
-            .filter(is_needless)
-            .count()
+    let linking = |history: History| {
+        let mut blocks = attackers_blocks(&history);
+        let all = blocks.len() as f64;
+        blocks.retain(|vertex| vertex.parents.contains(history.cast.victim));
+        (blocks.len() as f64 / all, blocks)
     };
-    assert_eq!(needless_links(run(Strategy::Fissure)), 0);
-    assert!(needless_links(trial(None).run().unwrap()) > 10);
+    let (share, blocks) = linking(run(Strategy::Fissure));
+    assert!(blocks.iter().all(|vertex| vertex.parents.len() == 7));
+    assert!(share < linking(trial(None).run().unwrap()).0 - 0.1);
 }
 
 #[test]
