@@ -170,7 +170,9 @@ impl Generator {
         );
         let count = end.saturating_sub(next);
         let capacity = (self.buffer.len() / self.frame_bytes) as u64;
-        let step = count.div_ceil(self.lanes.len() as u64).min(capacity);
+        // Every lane gets the same number of writes, or their shares would differ.
+        let lanes = self.lanes.len() as u64;
+        let step = count.div_ceil(count.div_ceil(lanes * capacity).max(1) * lanes);
         // A burst can span several batches, so a sample at a fixed place would bias the latency.
         let sample_at = next + mix(burst) % count.max(1);
         while next < end {
