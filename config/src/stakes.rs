@@ -2,6 +2,8 @@
 
 use std::sync::Arc;
 
+use num_integer::gcd;
+
 use crate::{ConfigError, Stake, ValidatorIndex};
 
 /// The largest committee.
@@ -78,19 +80,7 @@ impl Stakes {
 
     /// The most weight that may be faulty, where weights are the stakes over their common divisor.
     pub(crate) fn max_faulty_weight(&self) -> u64 {
-        let divisor = self
-            .stakes
-            .iter()
-            .copied()
-            .fold(self.total, greatest_common_divisor);
+        let divisor = self.stakes.iter().copied().fold(self.total, gcd);
         (self.total / divisor - 1) / 3
-    }
-}
-
-fn greatest_common_divisor(a: u64, b: u64) -> u64 {
-    if b == 0 {
-        a
-    } else {
-        greatest_common_divisor(b, a % b)
     }
 }

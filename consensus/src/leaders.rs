@@ -5,6 +5,7 @@
 
 use mrv_config::{Round, Stakes, ValidatorIndex};
 use mrv_types::Slot;
+use num_integer::gcd;
 
 /// 2^64 over the golden ratio.
 const GOLDEN_FRACTION: u128 = 0x9E37_79B9_7F4A_7C15;
@@ -19,11 +20,7 @@ pub struct Leaders {
 
 impl Leaders {
     pub fn new(stakes: &Stakes) -> Self {
-        let unit = stakes
-            .as_slice()
-            .iter()
-            .copied()
-            .fold(0, greatest_common_divisor);
+        let unit = stakes.as_slice().iter().copied().fold(0, gcd);
         let mut tickets = 0;
         let ticket_ends = stakes.as_slice().iter().map(|stake| {
             tickets += stake / unit;
@@ -34,7 +31,7 @@ impl Leaders {
         let mut stride = 1;
         if tickets > stakes.len() as u64 {
             stride = ((u128::from(tickets) * GOLDEN_FRACTION) >> 64) as u64;
-            while greatest_common_divisor(stride, tickets) != 1 {
+            while gcd(stride, tickets) != 1 {
                 stride += 1;
             }
         }
@@ -52,13 +49,5 @@ impl Leaders {
             (u128::from(round / 2) * u128::from(self.stride) % u128::from(self.tickets)) as u64;
         let creator = self.ticket_ends.partition_point(|&end| end <= ticket) as ValidatorIndex;
         Slot { round, creator }
-    }
-}
-
-fn greatest_common_divisor(a: u64, b: u64) -> u64 {
-    if b == 0 {
-        a
-    } else {
-        greatest_common_divisor(b, a % b)
     }
 }

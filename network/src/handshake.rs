@@ -14,7 +14,6 @@ use std::time::Duration;
 
 use mrv_config::Agreement;
 use mrv_crypto::{KeyPair, PublicKey};
-use socket2::{SockRef, TcpKeepalive};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 
@@ -23,7 +22,7 @@ use crate::frames::PREFIX_BYTES;
 use crate::identity::Identity;
 use crate::stats::Counter;
 use crate::tls::Tls;
-use crate::{Peer, Role};
+use crate::{Peer, Role, tune_socket};
 
 /// Rises whenever the hello or any message between nodes changes incompatibly.
 const PROTOCOL_VERSION: u32 = 1;
@@ -32,7 +31,6 @@ const MAX_HELLO_BYTES: usize = 128 << 10;
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 const KEEPALIVE_INTERVAL: Duration = Duration::from_secs(5);
 /// How long a peer's host may leave data or keepalive probes unacknowledged.
-#[cfg(target_os = "linux")]
 const DEAD_PEER_TIMEOUT: Duration = Duration::from_secs(20);
 
 /// A connection with its TLS state.
@@ -45,15 +43,7 @@ pub(crate) struct Channel {
 
 impl Channel {
     pub(crate) fn new(stream: TcpStream, tls: Tls) -> Result<Self, Ending> {
-        stream.set_nodelay(true)?;
-        let socket = SockRef::from(&stream);
-        socket.set_tcp_keepalive(
-            &TcpKeepalive::new()
-                .with_time(KEEPALIVE_INTERVAL)
-                .with_interval(KEEPALIVE_INTERVAL),
-        )?;
-        #[cfg(target_os = "linux")]
-        socket.set_tcp_user_timeout(Some(DEAD_PEER_TIMEOUT))?;
+        tune_socket(&stream, KEEPALIVE_INTERVAL, DEAD_PEER_TIMEOUT)?;
         Ok(Self {
             stream,
             tls,

@@ -19,6 +19,7 @@ pub mod load;
 mod outbox;
 mod peer;
 mod session;
+mod socket;
 mod stats;
 #[cfg(test)]
 mod tests;
@@ -27,6 +28,7 @@ mod tls;
 pub use bind::bind;
 pub use frames::{Credit, MIN_FRAME_CHARGE_BYTES};
 pub use links::{Handler, Limits, LinkConfig, Links, Peer, Role};
+pub use socket::tune_socket;
 pub use stats::{PeerStats, Stats};
 
 /// Why an endpoint cannot start.

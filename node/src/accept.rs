@@ -3,7 +3,7 @@
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use socket2::{SockRef, TcpKeepalive};
+use mrv_network::tune_socket;
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::watch;
 use tokio::task::JoinSet;
@@ -11,7 +11,6 @@ use tokio::task::JoinSet;
 const ACCEPT_RETRY_DELAY: Duration = Duration::from_millis(100);
 const KEEPALIVE_INTERVAL: Duration = Duration::from_secs(15);
 /// A host that has vanished, or a reader that takes nothing, gives up its connection after this.
-#[cfg(target_os = "linux")]
 const STALL_TIMEOUT: Duration = Duration::from_secs(60);
 
 /// Held for as long as a connection's task can still run, so that a stop can wait for that.
@@ -34,7 +33,7 @@ pub(crate) async fn serve_connections<F>(
             accepted = listener.accept(), if connections.len() < limit => match accepted {
                 Ok((stream, client)) => {
                     // Only a socket that is already closed refuses this.
-                    let _ = configure(&stream);
+                    let _ = tune_socket(&stream, KEEPALIVE_INTERVAL, STALL_TIMEOUT);
                     let (served, open) = (serve(stream, client), open.clone());
                     connections.spawn(async move {
                         let _open = open;
@@ -48,16 +47,4 @@ pub(crate) async fn serve_connections<F>(
             },
         }
     }
-}
-
-fn configure(stream: &TcpStream) -> std::io::Result<()> {
-    let socket = SockRef::from(stream);
-    #[cfg(target_os = "linux")]
-    socket.set_tcp_user_timeout(Some(STALL_TIMEOUT))?;
-    socket.set_tcp_keepalive(
-        &TcpKeepalive::new()
-            .with_time(KEEPALIVE_INTERVAL)
-            .with_interval(KEEPALIVE_INTERVAL),
-    )?;
-    stream.set_nodelay(true)
 }
