@@ -27,6 +27,7 @@ mod recovery;
 mod retention;
 mod sequencer;
 mod server;
+mod tally;
 mod voter;
 mod wants;
 mod window;

@@ -1,10 +1,12 @@
 //! Routes each input to the parts of a primary, and runs them at the end of a turn.
 
+mod certification;
+
 use mrv_config::{Round, ValidatorIndex, WorkerId};
 use mrv_consensus::{Committer, Dag};
 use mrv_types::{
-    Certificate, Commit, Header, Instant, PrimaryMessage, RoundSlots, Slot, StorageError,
-    ToPrimary, ToWorker, ValidatorSet, Verified,
+    Commit, Header, Instant, PrimaryMessage, Slot, StorageError, ToPrimary, ToWorker, ValidatorSet,
+    Verified,
 };
 
 use crate::allowance::Allowance;
@@ -12,10 +14,11 @@ use crate::catch_up::{CatchUp, NEAR_ROUNDS};
 use crate::context::Context;
 use crate::custody::Custody;
 use crate::holdings::{Holdings, SLACK_ROUNDS};
-use crate::orphans::{MAX_AHEAD_ROUNDS, Orphans};
+use crate::orphans::Orphans;
 use crate::proposer::Proposer;
 use crate::sequencer::Sequencer;
 use crate::server::Server;
+use crate::tally::Tally;
 use crate::voter::Voter;
 use crate::wants::Wants;
 use crate::{Action, Archive, Checkpoint, Effects, Event, Setup, Write, recovery, retention};
@@ -41,6 +44,7 @@ pub struct Primary {
     sequencer: Sequencer,
     proposer: Proposer,
     voter: Voter,
+    tally: Tally,
     holdings: Holdings,
     custody: Custody,
     orphans: Orphans,
@@ -77,9 +81,11 @@ impl Primary {
         recovery::replay(archive, &saved.checkpoint, &mut committer, &mut sequencer)?;
         // A store that replaces a lost one has a vote for ourselves, up to which we may have proposed.
         let silent_through = saved.votes.get(&context.me).map_or(0, |vote| vote.round);
-        Ok(Self {
-            proposer: Proposer::new(saved.proposal, silent_through, &committer, &context, now),
+        let proposed_through = saved.proposal.as_ref().map_or(0, Header::round);
+        let mut primary = Self {
+            proposer: Proposer::new(proposed_through.max(silent_through), &context, now),
             voter: Voter::new(saved.votes),
+            tally: Tally::new(context.membership.stakes.len()),
             holdings: Holdings::default(),
             custody: Custody::new(saved.checkpoint.blocks_held),
             orphans: Orphans::default(),
@@ -93,7 +99,16 @@ impl Primary {
             context,
             committer,
             sequencer,
-        })
+        };
+        // The last header that we wrote down is offered again unless it is certified.
+        if let Some(header) = saved
+            .proposal
+            .filter(|header| !primary.dag().covers(header.slot()))
+        {
+            primary.tally.open(&header, &primary.context, now);
+            primary.sign(&header);
+        }
+        Ok(primary)
     }
 
     pub fn dag(&self) -> &Dag {
@@ -105,8 +120,11 @@ impl Primary {
     pub fn needs(&self, sender: ValidatorIndex, message: &PrimaryMessage) -> bool {
         match message {
             _ if !self.allowance.covers(sender, message) => false,
-            PrimaryMessage::Vote(vote) => self.proposer.needs_vote(sender, vote),
-            PrimaryMessage::Header(header) => !self.dag().covers(header.slot()),
+            PrimaryMessage::Vote(vote) => self.tally.needs_vote(sender, vote),
+            // We may have certified it from shared votes that its author has lost.
+            PrimaryMessage::Header(header) => {
+                !self.dag().covers(header.slot()) || self.voter.has_voted_for(header)
+            }
             PrimaryMessage::Certificate(certificate) => self.needs_certificate(certificate.slot()),
             PrimaryMessage::Grants(_)
             | PrimaryMessage::Fetch(_)
@@ -133,10 +151,15 @@ impl Primary {
                 if self.voter.on_header(&header, &self.context, out) && is_near {
                     self.want_parents(&header, sender, false, now);
                 }
+                if is_near {
+                    self.tally.open(&header, &self.context, now);
+                    self.certify(now, out);
+                }
             }
             PrimaryMessage::Vote(vote) => {
-                self.proposer.on_vote(sender, vote);
-                self.certify(out);
+                let round = self.dag().highest_round();
+                self.tally.on_vote(sender, vote, round, &self.context);
+                self.certify(now, out);
             }
             PrimaryMessage::Certificate(certificate) => {
                 self.on_certificate(sender, certificate, now, out)
@@ -182,7 +205,7 @@ impl Primary {
         }
     }
 
-    /// Tells the peer how far the DAG is, and repeats what only we can give it.
+    /// Tells the peer how far the DAG is, and repeats what only we may be able to give it.
     pub fn on_connected(&mut self, peer: ValidatorIndex, now: Instant, out: &mut Effects) {
         self.context.connected.insert(peer);
         self.catch_up.on_connected(now);
@@ -191,13 +214,21 @@ impl Primary {
             round: self.proposer.last_round(),
             creator: self.context.me,
         });
+        let mut rounds = (dag.gc_round()..=dag.highest_round()).rev();
+        let theirs = rounds.find_map(|round| {
+            dag.get(Slot {
+                round,
+                creator: peer,
+            })
+        });
         for certificate in ours
             .into_iter()
+            .chain(theirs)
             .chain(dag.round(dag.highest_round()).next())
         {
             out.send(peer, PrimaryMessage::Certificate(certificate.clone()));
         }
-        self.proposer.offer_again(ValidatorSet::only(peer), out);
+        self.offer_again(ValidatorSet::only(peer), out);
     }
 
     pub fn on_disconnected(&mut self, peer: ValidatorIndex) {
@@ -219,23 +250,17 @@ impl Primary {
         out: &mut Effects,
     ) -> Result<(), StorageError> {
         self.allowance.advance(now);
-        self.certify(out);
+        self.vote(now, out);
         self.output(archive, now, out)?;
+        self.propose(now, out);
         let dag = self.committer.dag();
-        self.voter.vote(dag, &self.holdings, &self.context, out);
-        // A header for a round that the committee has left would only be lost.
-        if self.catch_up.is_behind(dag) {
-            self.proposer.rest();
-        } else {
-            self.proposer
-                .propose_if_due(&self.committer, &self.holdings, &self.context, now, out);
-        }
+        self.tally.forget_early_votes(dag.highest_round());
         self.wants.request_due(&self.context, now, out);
         if self
             .catch_up
             .request_due(dag, &self.orphans, &self.context, now, out)
         {
-            self.proposer.offer_again(self.context.connected, out);
+            self.offer_again(self.context.connected, out);
             self.voter.ask_again(None, out);
         }
         self.server
@@ -247,6 +272,7 @@ impl Primary {
     pub fn next_deadline(&self) -> Instant {
         let others = [
             self.proposer.deadline(),
+            self.tally.deadline(),
             self.wants.deadline(),
             self.custody.deadline(self.checkpoint.blocks),
         ];
@@ -266,6 +292,7 @@ impl Primary {
             is_stranded: self.catch_up.is_stranded(&self.context),
             queues: vec![
                 ("dag", self.dag().size()),
+                ("ballots", self.tally.size()),
                 ("orphans", self.orphans.size()),
                 ("wanted_certificates", self.wants.size()),
                 ("own_batches", self.proposer.backlog.size()),
@@ -275,77 +302,6 @@ impl Primary {
                 ("unordered_blocks", self.sequencer.waiting_blocks()),
             ],
         }
-    }
-
-    fn needs_certificate(&self, slot: Slot) -> bool {
-        // One far certificate is proof enough that we are behind.
-        let is_surplus = self.is_far(slot.round) && self.catch_up.is_behind(self.dag());
-        !self.dag().covers(slot) && !self.orphans.contains(slot) && !is_surplus
-    }
-
-    fn is_far(&self, round: Round) -> bool {
-        round > self.dag().highest_round() + MAX_AHEAD_ROUNDS
-    }
-
-    fn on_certificate(
-        &mut self,
-        sender: ValidatorIndex,
-        certificate: Certificate,
-        now: Instant,
-        out: &mut Effects,
-    ) {
-        self.catch_up.on_certificate(certificate.round());
-        let was_fetched = self.wants.remove(certificate.slot());
-        if self.dag().missing_parents(&certificate.header).is_empty() {
-            return self.insert(certificate, out);
-        }
-        if !self.is_far(certificate.round()) {
-            self.want_parents(&certificate.header, sender, was_fetched, now);
-        }
-        self.orphans.insert(certificate);
-    }
-
-    fn want_parents(
-        &mut self,
-        child: &Header,
-        holder: ValidatorIndex,
-        is_urgent: bool,
-        now: Instant,
-    ) {
-        let (round, missing) = (child.round() - 1, self.dag().missing_parents(child));
-        if !missing.is_empty() {
-            let creators = missing - self.orphans.creators(round);
-            self.wants
-                .add(RoundSlots { round, creators }, holder, is_urgent, now);
-        }
-    }
-
-    fn certify(&mut self, out: &mut Effects) {
-        if let Some(certificate) = self.proposer.certify(&self.context) {
-            out.actions
-                .push(Action::Broadcast(PrimaryMessage::Certificate(
-                    certificate.clone(),
-                )));
-            out.report(Event::Certified(certificate.header.clone()));
-            self.wants.remove(certificate.slot());
-            self.insert(certificate, out);
-        }
-    }
-
-    /// Adds a certificate whose parents are present, and then every orphan that this frees.
-    fn insert(&mut self, certificate: Certificate, out: &mut Effects) {
-        let mut ready = vec![certificate];
-        while !ready.is_empty() {
-            for certificate in ready {
-                if !self.dag().covers(certificate.slot()) {
-                    out.writes.push(Write::Certificate(certificate.clone()));
-                    self.sequencer.on_certified(&certificate.header);
-                    self.commits.extend(self.committer.insert(certificate));
-                }
-            }
-            ready = self.orphans.take_ready(self.committer.dag());
-        }
-        self.voter.on_dag_changed();
     }
 
     fn output(

@@ -1,14 +1,12 @@
-//! Our own headers: when to propose, and the votes that certify the latest one.
+//! Our own headers: when to propose, and what.
 
-use std::collections::BTreeMap;
 use std::time::Duration;
 
 use mrv_config::{Round, ValidatorIndex};
 use mrv_consensus::Committer;
-use mrv_crypto::{Digest, Domain, Signature};
+use mrv_crypto::{Digest, Domain};
 use mrv_types::{
-    Certificate, Header, Instant, MAX_BATCHES_PER_MESSAGE, MAX_HEADER_BATCHES, PrimaryMessage,
-    Slot, ValidatorSet, Vote,
+    Header, Instant, MAX_BATCHES_PER_MESSAGE, MAX_HEADER_BATCHES, PrimaryMessage, Slot,
 };
 
 use crate::backlog::Backlog;
@@ -20,18 +18,11 @@ use crate::{Action, Effects, Event, Write};
 /// What a batch counts toward `header_size`.
 const DIGEST_BYTES: usize = 32;
 
-/// Our latest header, while it lacks a quorum. A newer header abandons it.
-struct Ballot {
-    header: Header,
-    votes: BTreeMap<ValidatorIndex, Signature>,
-}
-
 pub(crate) struct Proposer {
     pub backlog: Backlog,
     pub delegate: Delegate,
     last_round: Round,
     last_proposed_at: Instant,
-    ballot: Option<Ballot>,
     /// The round of each peer's latest header.
     peer_rounds: Vec<Round>,
     /// The round whose leader we wait for, and since when.
@@ -40,31 +31,17 @@ pub(crate) struct Proposer {
 }
 
 impl Proposer {
-    /// `proposal` is the last header that we wrote down. It is offered again unless it is certified.
-    pub fn new(
-        proposal: Option<Header>,
-        silent_through: Round,
-        committer: &Committer,
-        context: &Context,
-        now: Instant,
-    ) -> Self {
-        let mut proposer = Self {
+    /// `last_round` is the highest in which we may have proposed.
+    pub fn new(last_round: Round, context: &Context, now: Instant) -> Self {
+        Self {
             backlog: Backlog::default(),
             delegate: Delegate::default(),
-            last_round: proposal
-                .as_ref()
-                .map_or(0, Header::round)
-                .max(silent_through),
+            last_round,
             last_proposed_at: now,
-            ballot: None,
             peer_rounds: vec![0; context.membership.stakes.len()],
             held_since: None,
             deadline: Some(now),
-        };
-        if let Some(header) = proposal.filter(|header| !committer.dag().covers(header.slot())) {
-            proposer.open_ballot(header, context);
         }
-        proposer
     }
 
     pub fn last_round(&self) -> Round {
@@ -81,41 +58,6 @@ impl Proposer {
         }
     }
 
-    pub fn needs_vote(&self, voter: ValidatorIndex, vote: &Vote) -> bool {
-        self.ballot.as_ref().is_some_and(|ballot| {
-            ballot.header.digest() == vote.header && !ballot.votes.contains_key(&voter)
-        })
-    }
-
-    pub fn on_vote(&mut self, voter: ValidatorIndex, vote: Vote) {
-        if let Some(ballot) = self
-            .ballot
-            .as_mut()
-            .filter(|ballot| ballot.header.digest() == vote.header)
-        {
-            ballot.votes.insert(voter, vote.signature);
-        }
-    }
-
-    /// Our certificate, once the votes are a quorum.
-    pub fn certify(&mut self, context: &Context) -> Option<Certificate> {
-        let ballot = self.ballot.take_if(|ballot| {
-            context
-                .membership
-                .is_quorum(ballot.votes.keys().copied().collect())
-        })?;
-        Some(Certificate::new(ballot.header, ballot.votes))
-    }
-
-    /// Sends our uncertified header to those of `peers` that have not voted for it.
-    pub fn offer_again(&self, peers: ValidatorSet, out: &mut Effects) {
-        if let Some(Ballot { header, votes }) = &self.ballot {
-            for peer in peers.iter().filter(|peer| !votes.contains_key(peer)) {
-                out.send(peer, PrimaryMessage::Header(header.clone()));
-            }
-        }
-    }
-
     /// For a turn in which we must not propose.
     pub fn rest(&mut self) {
         self.deadline = None;
@@ -128,11 +70,12 @@ impl Proposer {
         context: &Context,
         now: Instant,
         out: &mut Effects,
-    ) {
+    ) -> Option<Header> {
+        self.rest();
         let (dag, membership) = (committer.dag(), &context.membership);
         // A certificate has a quorum of parents, so the round below the highest has a quorum.
         let parent_round = match dag.highest_round() {
-            highest if highest < self.last_round => return self.rest(),
+            highest if highest < self.last_round => return None,
             // The others wait for a leader's header, so it must not skip its round.
             highest
                 if highest > self.last_round
@@ -149,7 +92,7 @@ impl Proposer {
             creator: context.me,
         };
         if slot.round <= self.last_round || dag.covers(slot) {
-            return self.rest();
+            return None;
         }
         let due = self.filled_at(slot.round, context).max(self.released_at(
             parent_round,
@@ -157,9 +100,9 @@ impl Proposer {
             context,
             now,
         ));
-        self.deadline = (due > now).then_some(due);
         if due > now {
-            return;
+            self.deadline = Some(due);
+            return None;
         }
 
         let parents = if parent_round == 0 {
@@ -183,11 +126,7 @@ impl Proposer {
         out.actions
             .push(Action::Broadcast(PrimaryMessage::Header(header.clone())));
         out.report(Event::Proposed(header.clone()));
-        self.open_ballot(header, context);
-        // A validator whose own stake is a quorum needs a turn in which to certify its header.
-        self.deadline = membership
-            .is_quorum(ValidatorSet::only(context.me))
-            .then_some(now);
+        Some(header)
     }
 
     /// When the header stops waiting for batches.
@@ -256,13 +195,5 @@ impl Proposer {
             out.send(delegate, PrimaryMessage::Grants(grants.collect()));
             self.backlog.on_granted(round, batches);
         }
-    }
-
-    fn open_ballot(&mut self, header: Header, context: &Context) {
-        let own_vote = context.membership.vote(&*context.signer, &header).signature;
-        self.ballot = Some(Ballot {
-            header,
-            votes: BTreeMap::from([(context.me, own_vote)]),
-        });
     }
 }

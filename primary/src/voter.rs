@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use mrv_config::{ValidatorIndex, WorkerId};
 use mrv_consensus::Dag;
 use mrv_crypto::Digest;
-use mrv_types::{BatchRef, Header, PrimaryMessage, ValidatorSet};
+use mrv_types::{BatchRef, Header, PrimaryMessage, Slot, ValidatorSet};
 
 use crate::context::Context;
 use crate::holdings::Holdings;
@@ -62,7 +62,8 @@ impl Voter {
         }
         if header.digest() == last.header {
             // The author restarted or lost the first copy. The record is on disk already.
-            send_vote(header, context, out);
+            let vote = context.membership.vote(&*context.signer, header);
+            out.send(header.author(), PrimaryMessage::Vote(vote));
         } else if header.round() == last.round && last.header != Digest::default() {
             out.report(Event::Equivocation(header.slot()));
         }
@@ -103,7 +104,23 @@ impl Voter {
         }
     }
 
-    pub fn vote(&mut self, dag: &Dag, holdings: &Holdings, context: &Context, out: &mut Effects) {
+    /// Whether this is the last header of its author's that we voted for.
+    pub fn has_voted_for(&self, header: &Header) -> bool {
+        self.votes
+            .get(&header.author())
+            .is_some_and(|last| last.header == header.digest())
+    }
+
+    /// Whether we have voted in this slot, or for a later header of its creator.
+    pub fn has_passed(&self, slot: Slot) -> bool {
+        self.votes
+            .get(&slot.creator)
+            .is_some_and(|last| last.round >= slot.round)
+    }
+
+    /// Records a vote for each header that has become ready, and returns them for signing.
+    pub fn vote(&mut self, dag: &Dag, holdings: &Holdings, out: &mut Effects) -> Vec<Header> {
+        let mut approved = Vec::new();
         for author in std::mem::take(&mut self.changed).iter() {
             let Some(candidate) = self.candidates.get_mut(&author) else {
                 continue;
@@ -131,15 +148,9 @@ impl Voter {
                 };
                 self.votes.insert(author, vote);
                 out.write_durably(Write::Vote { author, vote });
-                send_vote(&header, context, out);
+                approved.push(header);
             }
         }
+        approved
     }
-}
-
-fn send_vote(header: &Header, context: &Context, out: &mut Effects) {
-    out.send(
-        header.author(),
-        PrimaryMessage::Vote(context.membership.vote(&*context.signer, header)),
-    );
 }

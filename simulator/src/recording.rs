@@ -5,7 +5,7 @@ use std::io;
 
 use mrv_config::ValidatorIndex;
 use mrv_executor::trace;
-use mrv_primary::{Effects, Event, Primary, engine_options, engine_vertices};
+use mrv_primary::{Effects, Event, Primary, Write, engine_options, engine_vertices};
 use mrv_types::{Commit, Instant, PrimaryMessage, Slot, ValidatorSet};
 
 use crate::observer::events;
@@ -85,10 +85,15 @@ impl Observer for Recording {
         if !self.honest.contains(validator) {
             return;
         }
+        // A primary makes some certificates itself, so they never arrive.
+        for write in &effects.writes {
+            if let Write::Certificate(certificate) = write {
+                self.note(validator, certificate.slot(), true, now);
+            }
+        }
         for event in events(effects) {
             match event {
                 Event::Proposed(header) => self.note(validator, header.slot(), false, now),
-                Event::Certified(header) => self.note(validator, header.slot(), true, now),
                 Event::Committed { commit, .. } if commit.index == self.commits.len() as u64 => {
                     self.commits.push((commit.clone(), now));
                 }

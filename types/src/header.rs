@@ -113,7 +113,7 @@ impl<Context> Decode<Context> for Header {
 
 bincode::impl_borrow_decode!(Header);
 
-/// The sender's vote for the receiver's header.
+/// The sender's vote for a header.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Encode, Decode)]
 pub struct Vote {
     pub header: Digest,

@@ -180,7 +180,10 @@ struct Equivocator {
 impl Behaviour for Equivocator {
     fn incoming(&mut self, from: ValidatorIndex, message: PrimaryMessage, seat: &mut Seat<'_>) {
         if let PrimaryMessage::Header(header) = &message {
-            seat.send(from, PrimaryMessage::Vote(seat.vote(header)));
+            let vote = PrimaryMessage::Vote(seat.vote(header));
+            seat.peers()
+                .iter()
+                .for_each(|peer| seat.send(peer, vote.clone()));
         }
         self.twin.incoming(from, message, seat);
     }
@@ -388,7 +391,9 @@ impl Behaviour for Flooder {
                 Vec::new(),
                 Vec::new(),
             );
-            let alone = Certificate::new(absurd.clone(), [(seat.me, seat.vote(&absurd).signature)]);
+            let vote = seat.vote(&absurd);
+            (0..4).for_each(|_| seat.send(to, PrimaryMessage::Vote(vote)));
+            let alone = Certificate::new(absurd.clone(), [(seat.me, vote.signature)]);
             let message = if one_in(4, seat) {
                 PrimaryMessage::Certificate(alone)
             } else {

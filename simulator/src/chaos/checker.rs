@@ -187,7 +187,10 @@ impl Checker {
 
     fn on_sent(&mut self, me: ValidatorIndex, message: &PrimaryMessage) -> Result<(), Violation> {
         let (slot, digest) = match message {
-            PrimaryMessage::Header(header) => (Some(header.slot()), header.digest()),
+            PrimaryMessage::Header(header) => {
+                self.offered.insert(header.digest(), header.slot());
+                (Some(header.slot()), header.digest())
+            }
             PrimaryMessage::Vote(vote) => (self.offered.get(&vote.header).copied(), vote.header),
             _ => return Ok(()),
         };
@@ -278,6 +281,8 @@ impl Checker {
         for (name, size) in status.queues {
             let most = match name {
                 "orphans" | "wanted_certificates" => rounds * self.validators,
+                // A few ballots for each author, and a round's early votes from each voter.
+                "ballots" => self.validators * (3 + self.validators),
                 "unfetched_batches" => 2 * mrv_types::MAX_HEADER_BATCHES,
                 "granted_batches" => self.validators * mrv_types::MAX_BATCHES_PER_MESSAGE,
                 _ => continue,

@@ -6,6 +6,7 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use mrv_config::{Round, ValidatorIndex};
+use mrv_crypto::Digest;
 use mrv_primary::{Effects, Event};
 use mrv_types::{Header, Instant, PrimaryMessage, Slot, ValidatorSet, Vote};
 
@@ -36,6 +37,10 @@ pub(super) struct Attacker {
     victim_round: Round,
     /// The round of a header that was late on purpose, until an honest validator links to its chain.
     late_round: Option<Round>,
+    /// Of every header that we have published or received.
+    authors: BTreeMap<Digest, ValidatorIndex>,
+    /// We share votes if the honest validators do. The primary cannot tell, as its drafts get none.
+    shares_votes: bool,
 }
 
 impl Attacker {
@@ -51,6 +56,8 @@ impl Attacker {
             published_round: 0,
             victim_round: 0,
             late_round: None,
+            authors: BTreeMap::new(),
+            shares_votes: false,
         }
     }
 
@@ -61,11 +68,21 @@ impl Attacker {
         self.published_round = header.round();
         self.drafts.retain(|&round, _| round > header.round());
         self.ballots.open(&header, seat);
+        self.authors.insert(header.digest(), seat.me);
         self.publications
             .borrow_mut()
             .insert(header.slot(), seat.now);
         for peer in seat.peers().iter() {
             seat.send(peer, PrimaryMessage::Header(header.clone()));
+        }
+        self.send_vote(seat.vote(&header), seat.me, seat);
+    }
+
+    fn send_vote(&self, vote: Vote, author: ValidatorIndex, seat: &mut Seat<'_>) {
+        for peer in seat.peers().iter() {
+            if (self.shares_votes || peer == author) && !self.shuns(peer) && !self.shuns(author) {
+                seat.send(peer, PrimaryMessage::Vote(vote));
+            }
         }
     }
 
@@ -155,6 +172,7 @@ impl Attacker {
         if header.author() == self.victim {
             self.victim_round = self.victim_round.max(header.round());
         }
+        self.authors.insert(header.digest(), header.author());
         if header.parents().contains(seat.me) && !self.accomplices.contains(header.author()) {
             self.late_round.take_if(|late| header.round() > *late);
         }
@@ -179,7 +197,12 @@ impl Attacker {
 impl Behaviour for Attacker {
     fn incoming(&mut self, from: ValidatorIndex, message: PrimaryMessage, seat: &mut Seat<'_>) {
         match &message {
-            PrimaryMessage::Vote(vote) => return self.on_vote(from, vote, seat),
+            PrimaryMessage::Vote(vote) => match self.authors.get(&vote.header) {
+                Some(&author) if author == seat.me => return self.on_vote(from, vote, seat),
+                // The primary would add its own vote to them.
+                Some(&author) if self.shuns(author) => return,
+                _ => self.shares_votes |= !self.accomplices.contains(from),
+            },
             PrimaryMessage::Header(header) => self.on_header(header, seat),
             _ => {}
         }
@@ -189,7 +212,12 @@ impl Behaviour for Attacker {
     fn outgoing(&mut self, to: ValidatorIndex, message: PrimaryMessage, seat: &mut Seat<'_>) {
         match message {
             PrimaryMessage::Header(_) => {}
-            PrimaryMessage::Vote(_) if self.shuns(to) => {}
+            // However the primary sends a vote, one copy is for the author.
+            PrimaryMessage::Vote(vote) if self.authors.get(&vote.header) == Some(&to) => {
+                self.send_vote(vote, to, seat)
+            }
+            PrimaryMessage::Vote(_) => {}
+            PrimaryMessage::Certificate(_) if self.shuns(to) => {}
             message => seat.send(to, message),
         }
     }

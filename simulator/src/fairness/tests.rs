@@ -249,5 +249,12 @@ fn an_ambush_has_the_lowest_keys_and_always_follows_the_victim() {
             .iter()
             .all(|vertex| follows_victim(&history, vertex.slot, 0))
     );
-    assert!(attackers_wins(&history, Order::Mrv(Options::default())) > 0.7);
+    let [by_key, shuffled] = [TieBreak::Creator, TieBreak::Shuffled].map(|tie_break| {
+        let options = Options {
+            tie_break,
+            ..Options::default()
+        };
+        attackers_wins(&history, Order::Mrv(options))
+    });
+    assert!(by_key > shuffled + 0.2, "{by_key} against {shuffled}");
 }

@@ -248,6 +248,7 @@ fn action_ns(action: &Action, peers: u64, costs: &Costs) -> u64 {
             costs.frame_ns + signatures(signed) * costs.sign_ns
         }
         Action::Send(..) | Action::ToWorker(..) => costs.frame_ns,
+        Action::Broadcast(PrimaryMessage::Vote(_)) => peers * costs.frame_ns + costs.sign_ns,
         Action::Broadcast(_) => peers * costs.frame_ns,
         Action::Report(mrv_primary::Event::Proposed(_)) => costs.sign_ns,
         Action::Report(_) => 0,

@@ -1,0 +1,172 @@
+//! Counts votes, and makes a certificate of each quorum.
+//!
+//! A vote goes to the header's author, who sends the certificate on: three hops a round. Where
+//! those are what a round waits for, votes are *shared* with everyone, and each primary makes the
+//! certificate itself after two. Authors still send theirs, so no shared vote is ever needed.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::time::Duration;
+
+use mrv_config::{Round, ValidatorIndex};
+use mrv_crypto::{Digest, Signature};
+use mrv_types::{Certificate, Header, Instant, ValidatorSet, Vote};
+
+use crate::context::Context;
+
+/// Shared votes are n² messages a round for each primary, and are checked on one core.
+const MAX_SHARING_VALIDATORS: usize = 32;
+/// A header's last votes can come after its author's next header.
+const BALLOTS_PER_AUTHOR: usize = 3;
+
+struct Ballot {
+    header: Header,
+    opened_at: Instant,
+    voters: ValidatorSet,
+    votes: Vec<(ValidatorIndex, Signature)>,
+    has_quorum: bool,
+    /// A closed ballot stays, so that its late votes are not taken for early ones.
+    is_open: bool,
+}
+
+pub(crate) struct Tally {
+    ballots: BTreeMap<Digest, Ballot>,
+    /// Each author's ballots, oldest first.
+    newest: Vec<VecDeque<(Round, Digest)>>,
+    /// Each voter's votes that overtook their headers, with our round when they came. The lists
+    /// are short and emptied by round, which bounds the checks that invented votes can cost.
+    early: Vec<Vec<(Round, Vote)>>,
+    certified: Vec<Certificate>,
+    is_network_slow: bool,
+}
+
+impl Tally {
+    pub fn new(validators: usize) -> Self {
+        Self {
+            ballots: BTreeMap::new(),
+            newest: vec![VecDeque::new(); validators],
+            early: vec![Vec::new(); validators],
+            certified: Vec::new(),
+            is_network_slow: false,
+        }
+    }
+
+    /// Whether our votes go to everyone.
+    pub fn shares_votes(&self) -> bool {
+        self.is_small() && self.is_network_slow
+    }
+
+    pub fn size(&self) -> usize {
+        self.ballots.len() + self.early.iter().map(Vec::len).sum::<usize>()
+    }
+
+    /// Starts counting for a header, if it is its author's highest.
+    pub fn open(&mut self, header: &Header, context: &Context, now: Instant) {
+        let (author, digest) = (header.author(), header.digest());
+        let is_counted = author == context.me || self.is_small();
+        let Some(newest) = self.newest.get_mut(author as usize) else {
+            return;
+        };
+        if !is_counted || newest.back().is_some_and(|last| last.0 >= header.round()) {
+            return;
+        }
+        newest.push_back((header.round(), digest));
+        if newest.len() > BALLOTS_PER_AUTHOR
+            && let Some((_, oldest)) = newest.pop_front()
+        {
+            self.ballots.remove(&oldest);
+        }
+        let ballot = Ballot {
+            header: header.clone(),
+            opened_at: now,
+            voters: ValidatorSet::default(),
+            votes: Vec::new(),
+            has_quorum: false,
+            is_open: true,
+        };
+        self.ballots.insert(digest, ballot);
+        for voter in context.membership.everyone().iter() {
+            let early = &mut self.early[voter as usize];
+            if let Some(place) = early.iter().position(|(_, vote)| vote.header == digest) {
+                let (round, vote) = early.swap_remove(place);
+                self.on_vote(voter, vote, round, context);
+            }
+        }
+    }
+
+    pub fn needs_vote(&self, voter: ValidatorIndex, vote: &Vote) -> bool {
+        match self.ballots.get(&vote.header) {
+            Some(ballot) => ballot.is_open && !ballot.has_quorum && !ballot.voters.contains(voter),
+            None => {
+                let has_room = |early: &Vec<_>| early.len() < self.early.len();
+                self.is_small() && self.early.get(voter as usize).is_some_and(has_room)
+            }
+        }
+    }
+
+    /// `our_round` is the highest in our DAG.
+    pub fn on_vote(
+        &mut self,
+        voter: ValidatorIndex,
+        vote: Vote,
+        our_round: Round,
+        context: &Context,
+    ) {
+        if !self.needs_vote(voter, &vote) {
+            return;
+        }
+        let Some(ballot) = self.ballots.get_mut(&vote.header) else {
+            return self.early[voter as usize].push((our_round, vote));
+        };
+        ballot.voters.insert(voter);
+        ballot.votes.push((voter, vote.signature));
+        ballot.has_quorum = context.membership.is_quorum(ballot.voters);
+        if ballot.has_quorum {
+            let votes = std::mem::take(&mut ballot.votes);
+            self.certified
+                .push(Certificate::new(ballot.header.clone(), votes));
+        }
+    }
+
+    /// A validator whose own stake is a quorum needs a turn in which to certify its header.
+    pub fn deadline(&self) -> Option<Instant> {
+        (!self.certified.is_empty()).then(Instant::default)
+    }
+
+    /// The next certificate that the votes have made. The caller then closes its ballot.
+    pub fn take_certificate(&mut self) -> Option<Certificate> {
+        self.certified.pop()
+    }
+
+    /// Stops counting for a certified header. Returns whether its ballot was open.
+    pub fn close(&mut self, header: &Header, context: &Context, now: Instant) -> bool {
+        let ballot = self.ballots.get_mut(&header.digest());
+        let Some(ballot) = ballot.filter(|ballot| ballot.is_open) else {
+            return false;
+        };
+        ballot.is_open = false;
+        if header.author() == context.me {
+            // Sharing does not shorten this time, so it cannot switch itself off.
+            let timer = Duration::from_millis(context.parameters.max_header_delay);
+            self.is_network_slow = now - ballot.opened_at > timer / 2;
+        }
+        true
+    }
+
+    /// An author's newest header, if it lacks a quorum, and who has voted for it.
+    pub fn uncertified(&self, author: ValidatorIndex) -> Option<(&Header, ValidatorSet)> {
+        let (_, digest) = self.newest.get(author as usize)?.back()?;
+        let ballot = self.ballots.get(digest).filter(|ballot| ballot.is_open)?;
+        Some((&ballot.header, ballot.voters))
+    }
+
+    /// Drops the early votes whose headers have had a whole round to come.
+    pub fn forget_early_votes(&mut self, our_round: Round) {
+        for early in &mut self.early {
+            early.retain(|&(came_in, _)| came_in + 1 >= our_round);
+        }
+    }
+
+    fn is_small(&self) -> bool {
+        self.newest.len() <= MAX_SHARING_VALIDATORS
+    }
+}
