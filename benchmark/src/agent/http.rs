@@ -3,17 +3,28 @@
 //! The request is HTTP/1.0, so the body is never chunked and ends with the connection. A stream of
 //! blocks can then be read straight from the socket.
 
+use std::fmt;
 use std::io::{BufRead, BufReader, Read, Write};
 use std::net::{TcpStream, ToSocketAddrs};
 use std::time::Duration;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, anyhow};
 use serde::de::DeserializeOwned;
 
 const PATIENCE: Duration = Duration::from_secs(5);
 const BUFFER_BYTES: usize = 256 * 1024;
 const HEAD_LIMIT_BYTES: u64 = 16 * 1024;
 const DOCUMENT_LIMIT_BYTES: u64 = 1 << 20;
+
+/// Marks the error of an answer with status 410.
+#[derive(Debug)]
+pub struct Gone;
+
+impl fmt::Display for Gone {
+    fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
+        formatter.write_str("it is gone")
+    }
+}
 
 pub fn connect(address: &str) -> Result<TcpStream> {
     let mut outcome = Err(std::io::ErrorKind::NotFound.into());
@@ -38,13 +49,18 @@ pub fn get(address: &str, path: &str) -> Result<BufReader<TcpStream>> {
         .collect::<Result<_, _>>()
         .with_context(|| format!("no answer from {address} to GET {path}"))?;
     let status = head.first().map_or("nothing", String::as_str);
-    if status.split(' ').nth(1) != Some("200") {
+    let code = status.split(' ').nth(1);
+    if code != Some("200") {
         let mut reason = String::new();
         let _ = body.take(HEAD_LIMIT_BYTES).read_to_string(&mut reason);
-        bail!(
+        let refusal = anyhow!(
             "{address} answered GET {path} with {status} {}",
             reason.trim()
         );
+        return Err(match code {
+            Some("410") => refusal.context(Gone),
+            _ => refusal,
+        });
     }
     Ok(body)
 }

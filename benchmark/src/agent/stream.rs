@@ -9,7 +9,7 @@ use std::ops::Range;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, anyhow, bail, ensure};
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
 use mrv_network::load::{HEADER_BYTES, Schedule};
@@ -168,6 +168,17 @@ fn follow(mut body: BufReader<TcpStream>, ledger: &Mutex<Ledger>) -> Result<()> 
     }
 }
 
+/// A validator that prunes past its reader only breaks the connection. Asking again gives the cause.
+fn explain(failure: anyhow::Error, api: &str, next_block: u64) -> anyhow::Error {
+    match http::get(api, &format!("/v1/blocks?from={next_block}")) {
+        Err(refusal) if refusal.is::<http::Gone>() => anyhow!(
+            "it pruned block {next_block} before the client had read it, so the rest cannot be \
+             counted: raise retain_rounds or lower the rate"
+        ),
+        _ => failure,
+    }
+}
+
 pub struct StreamClient {
     plan: ClientPlan,
     api: String,
@@ -254,7 +265,7 @@ impl Client for StreamClient {
         let mut ledger = lock(&self.ledger);
         ledger.tally.sent = sender.sent();
         match ledger.failure.take() {
-            Some(failure) => Err(failure),
+            Some(failure) => Err(explain(failure, &self.api, ledger.history.blocks())),
             None => Ok(ClientProgress::of(&ledger.tally, &ledger.history, sending)),
         }
     }
@@ -278,6 +289,9 @@ impl Client for StreamClient {
 
 #[cfg(test)]
 mod tests {
+    use std::io::Write;
+    use std::net::TcpListener;
+
     use super::*;
     use crate::agent::tests::client_plan;
 
@@ -310,6 +324,28 @@ mod tests {
         assert_eq!(ledger.history.after(1), Some(first));
         assert_eq!(ledger.history.after(2).unwrap().transactions, Some(10));
         assert_eq!(ledger.history.after(3), None);
+    }
+
+    #[test]
+    fn a_broken_stream_is_put_down_to_pruning_only_if_the_next_block_is_gone() {
+        for (status, cause) in [
+            ("410 Gone", "it pruned block 7 before"),
+            ("200 OK", "it ended"),
+            ("503 Service Unavailable", "it ended"),
+        ] {
+            let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+            let api = listener.local_addr().unwrap().to_string();
+            let server = std::thread::spawn(move || {
+                let (mut stream, _) = listener.accept().unwrap();
+                let lines = BufReader::new(&stream).lines().map(Result::unwrap);
+                let request: Vec<_> = lines.take_while(|line| !line.is_empty()).collect();
+                let _ = write!(stream, "HTTP/1.0 {status}\r\n\r\n");
+                request
+            });
+            let error = explain(anyhow!("it ended"), &api, 7).to_string();
+            assert!(error.starts_with(cause), "{status}: {error}");
+            assert_eq!(server.join().unwrap()[0], "GET /v1/blocks?from=7 HTTP/1.0");
+        }
     }
 
     #[test]
