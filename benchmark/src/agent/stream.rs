@@ -9,7 +9,7 @@ use std::ops::Range;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, anyhow, bail, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
 use mrv_network::load::{HEADER_BYTES, Schedule};
@@ -171,10 +171,10 @@ fn follow(mut body: BufReader<TcpStream>, ledger: &Mutex<Ledger>) -> Result<()> 
 /// A validator that prunes past its reader only breaks the connection. Asking again gives the cause.
 fn explain(failure: anyhow::Error, api: &str, next_block: u64) -> anyhow::Error {
     match http::get(api, &format!("/v1/blocks?from={next_block}")) {
-        Err(refusal) if refusal.is::<http::Gone>() => anyhow!(
+        Err(refusal) if refusal.is::<http::Gone>() => failure.context(format!(
             "it pruned block {next_block} before the client had read it, so the rest cannot be \
              counted: raise retain_rounds or lower the rate"
-        ),
+        )),
         _ => failure,
     }
 }
@@ -342,8 +342,9 @@ mod tests {
                 let _ = write!(stream, "HTTP/1.0 {status}\r\n\r\n");
                 request
             });
-            let error = explain(anyhow!("it ended"), &api, 7).to_string();
+            let error = format!("{:#}", explain(anyhow::anyhow!("it ended"), &api, 7));
             assert!(error.starts_with(cause), "{status}: {error}");
+            assert!(error.ends_with("it ended"), "{status}: {error}");
             assert_eq!(server.join().unwrap()[0], "GET /v1/blocks?from=7 HTTP/1.0");
         }
     }
