@@ -55,6 +55,8 @@ choice! {
         Tusk = "tusk",
         /// Partially synchronous Bullshark.
         Bullshark = "bullshark",
+        /// Bullshark with a leader in every round, after Shoal and Shoal++.
+        Shoal = "shoal",
     }
 }
 

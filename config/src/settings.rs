@@ -67,7 +67,7 @@ pub struct Settings {
     pub retain_rounds: u64,
     /// The largest transaction that a client may send, in bytes.
     pub max_transaction_size: usize,
-    /// How long a Bullshark proposer waits for the leader or its votes.
+    /// How long a Bullshark or Shoal proposer waits for the leader or its votes.
     pub leader_timeout: u64,
     /// The number of conflict keys of the DoD-style baseline.
     pub dod_keys: u64,

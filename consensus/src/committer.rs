@@ -1,24 +1,28 @@
 //! Turns certificates into commits.
 
-use mrv_config::{Round, Settings, ValidatorIndex};
+use mrv_config::{Round, Settings};
 use mrv_types::{Certificate, Commit, Header, Membership, Slot, ValidatorSet};
 
-use crate::rules::rule_for;
-use crate::{CommitRule, Dag, Leaders};
+use crate::Dag;
+use crate::leaders::Leaders;
+use crate::links::Links;
+use crate::rules::{CommitRule, rule_for};
 
 /// Consensus: holds the DAG, and decides which leaders commit and with what history.
 ///
 /// [Insert](Self::insert) each verified certificate after its parents. The commits depend only on
-/// which certificates went in, never on their order, and each is returned once. It does no I/O: the
-/// caller stores the certificates and commits, and gives them to [`Self::restore`] on a new
-/// committer after a restart.
+/// which certificates went in, never on their order, and each is returned once.
+/// [Headers](Self::on_header) only bring the same commits sooner. It does no I/O: the caller stores
+/// the certificates and commits, and gives them to [`Self::restore`] on a new committer after a
+/// restart.
 pub struct Committer {
     membership: Membership,
     rule: &'static dyn CommitRule,
     leaders: Leaders,
     gc_depth: u64,
     dag: Dag,
-    last_leader_round: Round,
+    links: Links,
+    last_leader: Option<Slot>,
     next_commit: u64,
     next_block: u64,
 }
@@ -26,12 +30,13 @@ pub struct Committer {
 impl Committer {
     pub fn new(membership: Membership, settings: &Settings) -> Self {
         Self {
-            leaders: Leaders::new(&membership.stakes),
+            leaders: Leaders::new(&membership.stakes, settings.consensus),
+            links: Links::new(membership.stakes.len()),
             membership,
             rule: rule_for(settings.consensus),
             gc_depth: settings.gc_depth,
             dag: Dag::default(),
-            last_leader_round: 0,
+            last_leader: None,
             next_commit: 0,
             next_block: 0,
         }
@@ -57,15 +62,26 @@ impl Committer {
 
     /// The round of the last committed leader: the frontier.
     pub fn last_leader_round(&self) -> Round {
-        self.last_leader_round
+        self.last_leader.map_or(0, |leader| leader.round)
     }
 
     /// The validators that the last committed leader linked to.
     pub fn last_leaders_parents(&self) -> ValidatorSet {
-        let leader = self.dag.get(self.leaders.slot(self.last_leader_round));
+        let leader = self.last_leader.and_then(|leader| self.dag.get(leader));
         leader
             .map(|leader| leader.header.parents())
             .unwrap_or_default()
+    }
+
+    /// The validators that may lead until the next commit. They hold a quorum of stake.
+    pub fn rotation(&self) -> ValidatorSet {
+        self.leaders.rotation()
+    }
+
+    /// The leader of `round`, or of the round before if it has none. Any commit may change it, so
+    /// read an earlier leader from its commit.
+    pub fn leader(&self, round: Round) -> Slot {
+        self.leaders.slot(round)
     }
 
     /// The number of commits so far.
@@ -85,46 +101,76 @@ impl Committer {
         {
             return Vec::new();
         }
-        // A certificate counts toward the nearest leader below it.
-        let leader = self.leaders.slot((certificate.round() - 1) & !1);
+        let round = certificate.round();
         self.dag.insert(certificate);
-        if leader.round <= self.last_leader_round
-            || !self.rule.commits(&self.dag, &self.membership, leader)
-        {
+        // It counts toward the nearest candidate below it, or is one whose headers came first.
+        self.commit_from(round.saturating_sub(2), round)
+    }
+
+    /// Counts a header that came from its own author, or that we have made, and returns the commits
+    /// that it completes. Ours must be on disk before anyone hears of those.
+    pub fn on_header(&mut self, header: &Header) -> Vec<(Commit, Vec<Header>)> {
+        if !self.links.insert(header) {
             return Vec::new();
         }
-        self.linked_leaders(leader)
-            .into_iter()
-            .rev()
-            .map(|leader| self.commit(leader))
-            .collect()
+        self.commit_from(header.round() - 1, header.round() - 1)
     }
 
     /// The leader, if any, for whose sake a proposer with a quorum in `round` should wait.
-    pub fn awaited_leader(&self, round: Round) -> Option<ValidatorIndex> {
-        let leader = self.leaders.slot(round & !1);
-        let is_open = leader.round > self.last_leader_round;
+    pub fn awaited_leader(&self, round: Round) -> Option<Slot> {
+        let leader = self.leaders.slot(round);
+        let is_open = leader.round > self.last_leader_round();
         (is_open
             && self
                 .rule
                 .holds_proposal(&self.dag, &self.membership, leader, round > leader.round))
-        .then_some(leader.creator)
+        .then_some(leader)
     }
 
-    /// `newest`, then each earlier leader above the last committed one that the most recently added
-    /// leader reaches.
-    fn linked_leaders(&self, newest: Slot) -> Vec<Slot> {
-        let mut linked = vec![newest];
-        let mut reached = ValidatorSet::only(newest.creator);
-        for round in (self.last_leader_round + 2..newest.round).rev() {
+    /// Commits all that follows from news about the candidates between these rounds.
+    ///
+    /// Only the earliest linked candidate commits, and then the search begins again. Under Shoal that
+    /// commit names other candidates, so a validator that took the whole chain would differ from one
+    /// that had committed its first leader directly.
+    fn commit_from(&mut self, lowest: Round, highest: Round) -> Vec<(Commit, Vec<Header>)> {
+        let mut commits = Vec::new();
+        let mut direct = self.direct_candidate(lowest, highest);
+        while let Some(newest) = direct {
+            commits.push(self.commit(self.earliest_linked(newest)));
+            direct = self.direct_candidate(0, Round::MAX);
+        }
+        commits
+    }
+
+    /// The *candidates* for the next commit are the leaders of this round and every second one after.
+    fn first_candidate_round(&self) -> Round {
+        self.last_leader_round() + self.leaders.interval()
+    }
+
+    fn is_candidate_round(&self, round: Round) -> bool {
+        let distance = round.checked_sub(self.first_candidate_round());
+        distance.is_some_and(|distance| distance.is_multiple_of(2))
+    }
+
+    /// The lowest candidate between these rounds that commits directly.
+    fn direct_candidate(&self, lowest: Round, highest: Round) -> Option<Slot> {
+        (lowest.max(self.first_candidate_round())..=highest.min(self.dag.highest_round()))
+            .filter(|&round| self.is_candidate_round(round))
+            .map(|round| self.leaders.slot(round))
+            .find(|&leader| (self.rule).commits(&self.dag, &self.links, &self.membership, leader))
+    }
+
+    /// The end of the chain from `newest`, in which each candidate is the nearest that the one before reaches.
+    fn earliest_linked(&self, newest: Slot) -> Slot {
+        let (mut earliest, mut reached) = (newest, ValidatorSet::only(newest.creator));
+        for round in (self.first_candidate_round()..newest.round).rev() {
             reached = self.dag.parents_of(round + 1, reached);
             let leader = self.leaders.slot(round);
-            if round.is_multiple_of(2) && reached.contains(leader.creator) {
-                linked.push(leader);
-                reached = ValidatorSet::only(leader.creator);
+            if self.is_candidate_round(round) && reached.contains(leader.creator) {
+                (earliest, reached) = (leader, ValidatorSet::only(leader.creator));
             }
         }
-        linked
+        earliest
     }
 
     fn commit(&mut self, leader: Slot) -> (Commit, Vec<Header>) {
@@ -140,12 +186,11 @@ impl Committer {
         (commit, headers)
     }
 
-    /// Runs after each commit, also within a chain of leaders, so that a validator that commits
-    /// them together draws the same boundaries as one that commits them apart.
     fn advance_past(&mut self, commit: &Commit) {
-        self.last_leader_round = commit.leader.round;
+        self.last_leader = Some(commit.leader);
         self.next_commit = commit.index + 1;
         self.next_block = commit.end_block();
         self.dag.collect_garbage(self.gc_round_after(commit));
+        self.leaders.on_commit(&self.dag, commit.leader.round);
     }
 }

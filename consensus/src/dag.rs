@@ -131,6 +131,14 @@ impl Dag {
         })
     }
 
+    /// The validators with a committed vertex above both `round` and the garbage-collection round.
+    pub(crate) fn committed_creators_above(&self, round: Round) -> ValidatorSet {
+        let levels = self.levels.range(round + 1..);
+        levels.fold(ValidatorSet::default(), |all, (_, level)| {
+            all | level.committed
+        })
+    }
+
     fn headers(&self, round: Round, creators: ValidatorSet) -> impl Iterator<Item = &Header> {
         let headers = self.round(round).map(|certificate| &certificate.header);
         headers.filter(move |header| creators.contains(header.author()))

@@ -1,18 +1,19 @@
-//! The commit rules. Everything else about a commit is the same under each.
+//! What differs between the commit rules. Everything else about a commit is the same under each.
 
 use mrv_config::Consensus;
 use mrv_types::{Membership, Slot};
 
 use crate::Dag;
+use crate::links::Links;
 
 /// When a leader commits directly, and what proposers do to help it.
-pub trait CommitRule: Send + Sync {
-    /// Must imply that validity stake of the next round links to `leader`: then every vertex two
-    /// or more rounds later reaches it, so no validator can skip it.
-    fn commits(&self, dag: &Dag, membership: &Membership, leader: Slot) -> bool;
+pub(crate) trait CommitRule: Send + Sync {
+    /// Must imply that every vertex two or more rounds later reaches `leader`, so that no validator
+    /// can skip it.
+    fn commits(&self, dag: &Dag, links: &Links, membership: &Membership, leader: Slot) -> bool;
 
-    /// Whether a proposer with a quorum of parents in `leader`'s round, or in the round after
-    /// (`is_voting_round`), should wait for more.
+    /// Whether a proposer with a quorum of parents in `leader`'s round, or in a leaderless round
+    /// after it (`is_voting_round`), should wait for more.
     fn holds_proposal(
         &self,
         dag: &Dag,
@@ -25,14 +26,15 @@ pub trait CommitRule: Send + Sync {
 pub(crate) fn rule_for(consensus: Consensus) -> &'static dyn CommitRule {
     match consensus {
         Consensus::Tusk => &Tusk,
-        Consensus::Bullshark => &Bullshark,
+        // Shoal is a series of Bullshark instances, each of which ends with its first commit.
+        Consensus::Bullshark | Consensus::Shoal => &Bullshark,
     }
 }
 
 struct Tusk;
 
 impl CommitRule for Tusk {
-    fn commits(&self, dag: &Dag, membership: &Membership, leader: Slot) -> bool {
+    fn commits(&self, dag: &Dag, _: &Links, membership: &Membership, leader: Slot) -> bool {
         membership.is_quorum(dag.creators(leader.round + 2))
             && membership.is_validity(dag.children(leader))
     }
@@ -42,12 +44,17 @@ impl CommitRule for Tusk {
     }
 }
 
-/// Partially synchronous Bullshark.
+/// Partially synchronous Bullshark, with Shoal++'s commit on headers.
 struct Bullshark;
 
 impl CommitRule for Bullshark {
-    fn commits(&self, dag: &Dag, membership: &Membership, leader: Slot) -> bool {
-        membership.is_validity(dag.children(leader))
+    /// A quorum of headers shares an honest author with the parents of any vertex in the round after.
+    /// That author made no other header, so its certificate links to the leader.
+    fn commits(&self, dag: &Dag, links: &Links, membership: &Membership, leader: Slot) -> bool {
+        let certified = dag.children(leader);
+        dag.get(leader).is_some()
+            && (membership.is_validity(certified)
+                || membership.is_quorum(certified | links.children(leader)))
     }
 
     fn holds_proposal(

@@ -1,12 +1,13 @@
 //! The commit rules on written and on random DAGs.
 //!
 //! A DAG is written a round to a line. `b:acd` is validator b's vertex with parents a, c and d.
-//! With four equal stakes b leads round 2, c round 4, d round 6 and a round 8.
+//! With four equal stakes b leads round 2, c round 4, d round 6 and a round 8. Under Shoal b leads
+//! round 1, c round 2, d round 3 and a round 4.
 
 use std::collections::BTreeSet;
 
 use mrv_config::{Consensus, Settings, Stakes};
-use mrv_consensus::{Committer, Leaders};
+use mrv_consensus::Committer;
 use mrv_types::{Certificate, Commit, Header, Membership, Slot, ValidatorSet};
 use rand::seq::SliceRandom;
 use rand::{RngExt, SeedableRng};
@@ -142,7 +143,7 @@ fn bullshark_holds_a_proposal_for_the_leader_and_then_for_its_votes() {
     let awaited = |consensus, dag, round| {
         let mut committer = committer(&[1; 4], consensus, 50);
         feed(&mut committer, parse(dag));
-        committer.awaited_leader(round)
+        committer.awaited_leader(round).map(|leader| leader.creator)
     };
     assert_eq!(awaited(Consensus::Bullshark, "a b c d\n a c d", 2), Some(1));
     assert_eq!(awaited(Consensus::Tusk, "a b c d\n a c d", 2), None);
@@ -169,15 +170,21 @@ fn every_validator_leads_in_proportion_to_its_stake() {
         vec![1, 2, 3, 4],
         vec![500, 300, 199, 1],
     ] {
-        let leaders = Leaders::new(&membership(&stakes).stakes);
+        let leaders = committer(&stakes, Consensus::Tusk, 50);
         let mut turns = vec![0; stakes.len()];
         for turn in 1..=stakes.iter().sum() {
-            turns[leaders.slot(2 * turn).creator as usize] += 1;
+            turns[leaders.leader(2 * turn).creator as usize] += 1;
         }
         assert_eq!(turns, stakes);
     }
-    let leaders = Leaders::new(&membership(&[1_000_003, 1_000_000, 999_999, 1_000_001]).stakes);
-    let early: BTreeSet<_> = (1..=8).map(|turn| leaders.slot(2 * turn).creator).collect();
+    let leaders = committer(
+        &[1_000_003, 1_000_000, 999_999, 1_000_001],
+        Consensus::Tusk,
+        50,
+    );
+    let early: BTreeSet<_> = (1..=8)
+        .map(|turn| leaders.leader(2 * turn).creator)
+        .collect();
     assert_eq!(early.len(), 4);
 }
 
@@ -205,10 +212,11 @@ fn random_dag(membership: &Membership, rng: &mut ChaCha8Rng) -> Vec<Certificate>
 #[test]
 fn one_dag_in_any_arrival_order_and_across_restarts_gives_the_same_commits() {
     let mut collected = 0;
-    for seed in 0..40 {
+    for seed in 0..60 {
         let mut rng = ChaCha8Rng::seed_from_u64(seed);
         let stakes = [&[1, 1, 1, 1][..], &[3, 2, 2, 1, 1, 1, 1]][seed as usize % 2];
-        let consensus = [Consensus::Tusk, Consensus::Bullshark][seed as usize / 2 % 2];
+        let consensus =
+            [Consensus::Tusk, Consensus::Bullshark, Consensus::Shoal][seed as usize / 2 % 3];
         let mut waiting = random_dag(&membership(stakes), &mut rng);
         let expected = feed(&mut committer(stakes, consensus, 4), waiting.clone());
         assert!(expected.len() > 10);
@@ -235,4 +243,167 @@ fn one_dag_in_any_arrival_order_and_across_restarts_gives_the_same_commits() {
         assert_eq!(commits, expected, "seed {seed}");
     }
     assert!(collected > 0, "no vertex was ever garbage-collected");
+}
+
+fn leaders(commits: &[Commit]) -> Vec<(u64, u32)> {
+    let slots = commits.iter().map(|commit| commit.leader);
+    slots.map(|slot| (slot.round, slot.creator)).collect()
+}
+
+fn show(committer: &mut Committer, header: &Header) -> Vec<Commit> {
+    let commits = committer.on_header(header).into_iter();
+    commits.map(|(commit, _)| commit).collect()
+}
+
+#[test]
+fn shoal_commits_and_awaits_a_leader_in_every_round() {
+    assert_eq!(
+        commits_of(Consensus::Shoal, "a b c d\n a b c d\n a b c d\n a b"),
+        ["b1", "a1 c1 d1 c2", "a2 b2 d2 d3"]
+    );
+    let mut committer = committer(&[1; 4], Consensus::Shoal, 50);
+    feed(&mut committer, parse("a b c d\n a b c d\n a b c"));
+    let awaited = committer.awaited_leader(3).map(|leader| leader.creator);
+    assert_eq!((awaited, committer.awaited_leader(2)), (Some(3), None));
+}
+
+#[test]
+fn shoal_commits_only_the_earliest_of_a_chain_and_then_looks_at_the_other_rounds() {
+    // Without d2, b1 commits through d3. Then c2 is a candidate, and comes before d3.
+    let direct = "a b c d\n a b:acd c:acd d\n a:abc b:abc c:abc d:abc\n a b c d";
+    let indirect = direct.replace("c:acd d", "c:acd");
+    for dag in [direct, &indirect] {
+        let commits = feed(&mut committer(&[1; 4], Consensus::Shoal, 50), parse(dag));
+        assert_eq!(leaders(&commits), [(1, 1), (2, 2), (3, 3)]);
+    }
+}
+
+#[test]
+fn a_quorum_of_headers_commits_a_certified_leader_and_nothing_less_does() {
+    let dag = parse("a b c d\n a b c d\n a b c d:acd");
+    let header = |creator: usize| &dag[8 + creator].header;
+    let (leader, others) = (&dag[5], [&dag[..5], &dag[6..8]].concat());
+    for (consensus, commits) in [(Consensus::Bullshark, 1), (Consensus::Tusk, 0)] {
+        let mut committer = committer(&[1; 4], consensus, 50);
+        feed(&mut committer, dag[..8].to_vec());
+        // Neither a repeat counts, nor a second header of d's.
+        let twin = certificate(header(3).slot(), ValidatorSet::all(4)).header;
+        for header in [header(0), header(1), header(1), header(3), &twin] {
+            assert_eq!(show(&mut committer, header), []);
+        }
+        assert_eq!(show(&mut committer, header(2)).len(), commits);
+    }
+
+    let mut committer = committer(&[1; 4], Consensus::Bullshark, 50);
+    feed(&mut committer, others);
+    (0..3).for_each(|creator| assert_eq!(show(&mut committer, header(creator)), []));
+    assert_eq!(leaders(&feed(&mut committer, [leader.clone()])), [(2, 1)]);
+}
+
+#[test]
+fn an_absent_validator_leads_again_once_it_has_a_block_and_the_others_share_its_turns() {
+    let absent = "a:abc b:abc c:abc\n".repeat(200);
+    let dag = absent + "a:abc b:abc c:abc d:abc\n" + &"a b c d\n".repeat(8);
+    let commits = feed(&mut committer(&[1; 4], Consensus::Shoal, 50), parse(&dag));
+    let later: Vec<_> = (leaders(&commits).into_iter())
+        .filter(|&(round, _)| round > 14)
+        .collect();
+    assert!(later.iter().map(|&(round, _)| round).eq(15..=208));
+    let turns = |creator| later.iter().filter(move |leader| leader.1 == creator);
+    assert!(turns(3).eq(&[(203, 3), (207, 3)]));
+    for creator in 0..3 {
+        assert!((62..=66).contains(&turns(creator).count()), "{creator}");
+    }
+}
+
+/// Certificates, with every header that was made. Few link to each leader, and some headers are
+/// never certified. Validator 0 is faulty: the headers that it shows link to everything.
+fn contested_dag(stakes: &[u64], rng: &mut ChaCha8Rng) -> (Vec<Certificate>, Vec<Header>) {
+    let (membership, mut certificates, mut headers) = (membership(stakes), vec![], vec![]);
+    let some_quorum = |of: ValidatorSet, last: Option<u32>, rng: &mut ChaCha8Rng| {
+        let mut order: Vec<_> = of.iter().collect();
+        order.shuffle(rng);
+        order.sort_by_key(|&validator| Some(validator) == last);
+        let mut quorum = ValidatorSet::default();
+        while !membership.is_quorum(quorum) {
+            quorum.insert(order.remove(0));
+        }
+        quorum
+    };
+    let schedule = committer(stakes, Consensus::Shoal, 50);
+    let (mut below, mut slow) = (membership.everyone(), None);
+    for round in 1..=80 {
+        if round % 20 == 0 {
+            slow = Some(rng.random_range(0..stakes.len() as u32)).filter(|_| rng.random());
+        }
+        let certified = match rng.random_bool(0.5) || slow.is_some() {
+            true => some_quorum(membership.everyone(), slow, rng),
+            false => membership.everyone(),
+        };
+        for creator in membership.everyone().iter() {
+            let shunned = rng
+                .random_bool(0.5)
+                .then(|| schedule.leader(round - 1).creator);
+            let slot = Slot { round, creator };
+            let vertex = certificate(slot, some_quorum(below, shunned, rng));
+            headers.push(match creator {
+                0 => certificate(slot, below).header,
+                _ => vertex.header.clone(),
+            });
+            certificates.extend(certified.contains(creator).then_some(vertex));
+        }
+        below = certified;
+    }
+    (certificates, headers)
+}
+
+#[test]
+fn headers_and_restarts_from_a_pruned_store_change_neither_the_commits_nor_the_rotation() {
+    let (mut on_headers, mut with_absentees) = (0, 0);
+    for seed in 0..300 {
+        let mut rng = ChaCha8Rng::seed_from_u64(seed);
+        let stakes = [&[1, 1, 1, 1][..], &[3, 2, 2, 1, 1, 1, 1]][seed as usize % 2];
+        let consensus =
+            [Consensus::Shoal, Consensus::Shoal, Consensus::Bullshark][seed as usize % 3];
+        let gc_depth = [2, 3, 4, 12, 50][seed as usize % 5];
+        let new = || committer(stakes, consensus, gc_depth);
+        let (mut waiting, mut headers) = contested_dag(stakes, &mut rng);
+        let expected = feed(&mut new(), waiting.clone());
+        assert!(expected.len() > 5, "seed {seed}");
+
+        let (mut live, mut commits, mut stored) = (new(), Vec::new(), Vec::new());
+        while !waiting.is_empty() {
+            let next_round = live.dag().highest_round() + 1;
+            for header in headers.extract_if(.., |header| header.round() <= next_round) {
+                let made = show(&mut live, &header);
+                on_headers += made.len();
+                commits.extend(made);
+            }
+            let position = rng.random_range(0..waiting.len().min(3 * stakes.len()));
+            if (live.dag().missing_parents(&waiting[position].header)).is_empty() {
+                stored.push(waiting.remove(position));
+                commits.extend(feed(&mut live, stored.last().cloned()));
+            }
+            assert!(membership(stakes).is_quorum(live.rotation()), "seed {seed}");
+            if rng.random_ratio(1, 100) {
+                let gc_round = live.dag().gc_round();
+                stored.retain(|certificate| certificate.round() > gc_round);
+                let pruned = commits.partition_point(|commit| commit.leader.round <= gc_round);
+                let before = std::mem::replace(&mut live, new());
+                live.restore(&commits[pruned..], stored.clone());
+                assert_eq!(live.rotation(), before.rotation(), "seed {seed}");
+                with_absentees += usize::from(live.rotation().len() < stakes.len());
+            }
+        }
+        // The last headers may prove commits that the certificates do not yet.
+        assert_eq!(
+            commits.get(..expected.len()),
+            Some(&expected[..]),
+            "seed {seed}"
+        );
+    }
+    assert!(
+        on_headers > 1000 && with_absentees > 100,
+        "{on_headers} {with_absentees}"
+    );
 }

@@ -168,6 +168,10 @@ impl Primary {
         Ok(primary)
     }
 
+    pub fn committer(&self) -> &Committer {
+        &self.committer
+    }
+
     pub fn dag(&self) -> &Dag {
         self.committer.dag()
     }
@@ -312,6 +316,7 @@ impl Primary {
         self.tell_may_sign(out);
         if self.may_sign() {
             self.vote(now, out);
+            self.count_own_links();
         }
         self.pace.update(self.dag().highest_round(), now);
         self.output(storage, now, out)?;

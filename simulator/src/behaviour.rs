@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use mrv_blind::Keys;
 use mrv_config::{ValidatorIndex, WorkerId};
-use mrv_consensus::Dag;
+use mrv_consensus::{Committer, Dag};
 use mrv_crypto::{Digest, Signature};
 use mrv_primary::Effects;
 use mrv_toy::ToySigner;
@@ -74,6 +74,7 @@ pub struct Seat<'a> {
     pub membership: &'a Membership,
     /// Our primary's.
     pub dag: &'a Dag,
+    pub committer: &'a Committer,
     /// Ours, if batches are blind.
     pub keys: Option<&'a Keys>,
     pub rng: &'a mut ChaCha8Rng,

@@ -43,7 +43,7 @@ pub(crate) struct RunArgs {
     #[arg(long, value_name = "mrv|tusk|dod")]
     ordering: Option<Ordering>,
     /// The commit rule [default: tusk]
-    #[arg(long, value_name = "tusk|bullshark")]
+    #[arg(long, value_name = "tusk|bullshark|shoal")]
     consensus: Option<Consensus>,
     /// Flush each batch to disk before acknowledging it [default: on]
     #[arg(long, value_name = "on|off", num_args = 0..=1, default_missing_value = "on")]

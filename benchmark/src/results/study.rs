@@ -31,7 +31,7 @@ pub(crate) struct Design {
     #[arg(long = "duration", value_name = "SECONDS", default_value_t = Self::default().duration_s, value_parser = value_parser!(u64).range(20..=3600))]
     pub duration_s: u64,
     /// The commit rule
-    #[arg(long, value_name = "tusk|bullshark", default_value_t)]
+    #[arg(long, value_name = "tusk|bullshark|shoal", default_value_t)]
     pub consensus: Consensus,
     #[arg(skip = Self::default().counts)]
     #[serde(default = "Unit::of_older_files")]

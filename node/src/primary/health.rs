@@ -34,7 +34,9 @@ impl Vitals {
 fn patience(config: &Config) -> Duration {
     let settings = &config.settings;
     let leader_ms = match settings.consensus {
-        Consensus::Bullshark => 2 * settings.max_header_delay + settings.leader_timeout,
+        Consensus::Bullshark | Consensus::Shoal => {
+            2 * settings.max_header_delay + settings.leader_timeout
+        }
         Consensus::Tusk => 2 * settings.max_header_delay,
     };
     LEAST_PATIENCE + Duration::from_millis(leader_ms * config.committee.stakes().len() as u64)

@@ -50,6 +50,7 @@ fn every_ordering_rule_and_commit_rule_runs() {
         json!({"ordering": "tusk"}),
         json!({"ordering": "tusk", "consensus": "bullshark", "blind_batches": true}),
         json!({"consensus": "bullshark", "mrv_f": 0}),
+        json!({"consensus": "shoal"}),
         json!({"mrv_rule": "fixed-window", "mrv_tie_break": "shuffled", "sync_batches": false}),
     ] {
         let cluster = Cluster::running(4, parameters);

@@ -1,7 +1,7 @@
 //! A header's way into the DAG: proposal, votes, certificate.
 
 use mrv_config::ValidatorIndex;
-use mrv_types::{Certificate, Header, Instant, PrimaryMessage, RoundSlots, ValidatorSet, Vote};
+use mrv_types::{Certificate, Commit, Header, Instant, PrimaryMessage, RoundSlots, ValidatorSet, Vote};
 
 use super::Primary;
 use crate::sync::is_unknown;
@@ -10,6 +10,7 @@ use crate::{Action, Effects, Event, LastVote, Write};
 impl Primary {
     pub(super) fn on_header(&mut self, header: &Header, now: Instant, out: &mut Effects) {
         self.pace.on_header(header, &self.context.membership);
+        self.count_links(header);
         let is_near = self.is_near(header.round());
         if self.voter.on_header(header, &self.context, out) && is_near {
             self.want_parents(header, ValidatorSet::only(header.author()), false, now);
@@ -117,6 +118,18 @@ impl Primary {
         }
     }
 
+    /// A turn outputs before it proposes, so our own header counts from the turn after.
+    pub(super) fn count_own_links(&mut self) {
+        if let Some((header, _)) = self.aggregator.uncertified(self.context.me) {
+            self.count_links(&header.clone());
+        }
+    }
+
+    fn count_links(&mut self, header: &Header) {
+        let commits = self.committer.on_header(header);
+        self.on_commits(commits);
+    }
+
     /// Our vote can complete a certificate, for which the next header was waiting.
     pub(super) fn vote(&mut self, now: Instant, out: &mut Effects) {
         loop {
@@ -211,7 +224,12 @@ impl Primary {
         }
         out.writes.push(Write::Certificate(certificate.clone()));
         self.sequencer.on_certified(&certificate.header);
-        for (commit, headers) in self.committer.insert(certificate) {
+        let commits = self.committer.insert(certificate);
+        self.on_commits(commits);
+    }
+
+    fn on_commits(&mut self, commits: Vec<(Commit, Vec<Header>)>) {
+        for (commit, headers) in commits {
             for header in &headers {
                 self.availability.on_committed(header);
                 for batch in header.batches() {

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use mrv_config::{Round, ValidatorIndex};
+use mrv_config::Round;
 use mrv_consensus::Committer;
 use mrv_types::{Header, Instant, PrimaryMessage, Slot};
 
@@ -61,24 +61,24 @@ impl Proposer {
     ) -> Option<Header> {
         self.rest();
         let (dag, membership) = (committer.dag(), &context.membership);
+        let ours = |round| Slot {
+            round,
+            creator: context.me,
+        };
         // A certificate has a quorum of parents, so the round below the highest has a quorum.
         let parent_round = match dag.highest_round() {
             highest if highest < self.last.round => return None,
             // The others wait for a leader's header, so it must not skip its round.
             highest
                 if highest > self.last.round
-                    && highest.is_multiple_of(2)
-                    && committer.awaited_leader(highest) == Some(context.me) =>
+                    && committer.awaited_leader(highest) == Some(ours(highest)) =>
             {
                 highest - 1
             }
             highest if highest == 0 || membership.is_quorum(dag.creators(highest)) => highest,
             highest => highest - 1,
         };
-        let slot = Slot {
-            round: parent_round + 1,
-            creator: context.me,
-        };
+        let slot = ours(parent_round + 1);
         if slot.round <= self.last.round || dag.is_settled(slot) {
             return None;
         }
@@ -141,7 +141,7 @@ impl Proposer {
         now: Instant,
     ) -> Instant {
         let is_reachable =
-            |&leader: &ValidatorIndex| leader == context.me || context.connected.contains(leader);
+            |leader: &Slot| leader.creator == context.me || context.connected.contains(leader.creator);
         if committer
             .awaited_leader(parent_round)
             .filter(is_reachable)

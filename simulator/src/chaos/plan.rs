@@ -341,7 +341,7 @@ impl Dice {
                 Ordering::Mrv,
                 Ordering::Tusk,
             ]),
-            consensus: self.pick(&[Consensus::Tusk, Consensus::Bullshark]),
+            consensus: self.pick(&[Consensus::Tusk, Consensus::Bullshark, Consensus::Shoal]),
             mrv_rule: self.pick(&[MrvRule::StoppingTime, MrvRule::FixedWindow]),
             mrv_window: self.pick(&[None, None, Some(1), Some(2), Some(3), Some(5), Some(12)]),
             mrv_f: self.pick(&[None, None, None, Some(0), Some(1)]),

@@ -45,7 +45,7 @@ impl Plan {
         advance(&mut simulation, Instant(1_000_000))?;
         let mut yardstick = calm.measure(&mut simulation, measured)?;
         // A leader that is connected and silent is waited for, and one that is down is not.
-        if settings.consensus == Consensus::Bullshark && measured != self.scenario.live() {
+        if settings.consensus != Consensus::Tusk && measured != self.scenario.live() {
             yardstick += Duration::from_millis(settings.leader_timeout);
         }
         Check::Speed.require(

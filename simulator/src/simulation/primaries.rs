@@ -224,6 +224,7 @@ impl<O: Observer> Simulation<O> {
             membership: &self.membership,
             dag: primary.dag(),
             keys: validator.blind_keys.as_deref(),
+            committer: primary.committer(),
             rng: &mut self.rng,
             moves: Vec::new(),
         };

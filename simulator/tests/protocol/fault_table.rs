@@ -216,10 +216,9 @@ fn a_primary_killed_after_proposing_offers_the_same_header_again() {
 
 #[test]
 fn after_f_plus_one_or_all_are_killed_progress_resumes_with_the_same_indexes() {
-    for (killed, consensus) in [2, 4]
-        .into_iter()
-        .flat_map(|killed| [(killed, Consensus::Tusk), (killed, Consensus::Bullshark)])
-    {
+    for (killed, consensus) in [2, 4].into_iter().flat_map(|killed| {
+        [Consensus::Tusk, Consensus::Bullshark, Consensus::Shoal].map(|rule| (killed, rule))
+    }) {
         let mut plan = four_validators(6000);
         plan.scenario.settings.consensus = consensus;
         let mut simulation = plan.start(());

@@ -3,7 +3,6 @@
 use std::collections::VecDeque;
 
 use mrv_config::ValidatorIndex;
-use mrv_consensus::Leaders;
 use mrv_crypto::Digest;
 use mrv_toy::ToySigner;
 use mrv_types::{BatchRef, Grant, Header, OldGrant, PrimaryMessage, Signer, Slot, ValidatorSet};
@@ -34,9 +33,15 @@ impl Behaviour for Equivocator {
             return seat.send(to, message);
         };
         self.old_batch = header.own_batches().first().copied().or(self.old_batch);
-        let twin = self.twin.of(&header, seat, |seat| match self.old_batch {
-            Some(batch) => with_batch(&header, batch),
-            None => without_parents(&header, header.parents().iter(), seat),
+        let twin = self.twin.of(&header, seat, |seat| {
+            // Headers count toward a commit, so the worst twin is one that leaves out the leader.
+            let leader = seat.committer.leader(header.round() - 1).creator;
+            let leaderless = without_parents(&header, std::iter::once(leader), seat);
+            match self.old_batch {
+                _ if leaderless != header => leaderless,
+                Some(batch) => with_batch(&header, batch),
+                None => without_parents(&header, header.parents().iter(), seat),
+            }
         });
         let [first, second] = if one_in(2, seat) {
             [header, twin]
@@ -62,7 +67,7 @@ impl Behaviour for ParentChooser {
 
     fn outgoing(&mut self, to: ValidatorIndex, message: PrimaryMessage, seat: &mut Seat<'_>) {
         self.0.outgoing(to, message, seat, |header, seat| {
-            let leader = Leaders::new(&seat.membership.stakes).slot((header.round() - 1) & !1);
+            let leader = seat.committer.leader(header.round() - 1);
             let unwanted = std::iter::once(leader.creator).chain(seat.peers().iter());
             without_parents(header, unwanted, seat)
         });
