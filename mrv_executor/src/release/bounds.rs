@@ -19,7 +19,7 @@
 //! - With quorum parents, a vertex surely sees Y if the slots below it that might miss Y are no
 //!   quorum.
 //! - A previewed vertex's links are known. Only whether it will be committed is in doubt.
-//! - In a *GC-safe* round, one that garbage collection cannot reach before the slice seals, a
+//! - In a *GC-safe* round, one that garbage collection cannot reach before the pair is judged, a
 //!   parent is always committed with its child. So a vertex surely sees whatever its uncommitted
 //!   parents see. With quorum parents, a quorum of that round is also committed as soon as any
 //!   higher vertex is.
@@ -115,8 +115,6 @@ struct LeadBounds {
 pub(crate) struct Bounds<'a> {
     slice: &'a Slice,
     prefix: Prefix<'a>,
-    /// The lowest GC-safe round. There is none without the promise of `gc_depth`.
-    gc_safe_from: Option<u64>,
     known: Vec<MemberBounds>,
     /// The viewers in a round below the member's own: nobody.
     unseen: ViewerBounds,
@@ -130,13 +128,9 @@ pub(crate) struct Bounds<'a> {
 impl<'a> Bounds<'a> {
     pub(crate) fn new(slice: &'a Slice, prefix: Prefix<'a>) -> Self {
         let thresholds = prefix.thresholds;
-        let sealed_by = slice.highest_round().checked_add(thresholds.window);
         Self {
             slice,
             prefix,
-            gc_safe_from: sealed_by
-                .zip(thresholds.gc_depth)
-                .map(|(round, depth)| round.saturating_sub(depth)),
             known: slice
                 .members
                 .iter()
@@ -158,7 +152,7 @@ impl<'a> Bounds<'a> {
     pub(crate) fn knows_certain_edges(&self) -> bool {
         let thresholds = self.prefix.thresholds;
         thresholds.rule == Rule::FixedWindow
-            || thresholds.quorum_parents && self.gc_safe_from.is_some()
+            || thresholds.quorum_parents && thresholds.gc_depth.is_some()
     }
 
     /// Whether `member` is sure to get no further edge from anybody. This spares asking pair by pair.
@@ -172,7 +166,7 @@ impl<'a> Bounds<'a> {
             thresholds, dag, ..
         } = self.prefix;
         let mut round = self.slice.members[member].round;
-        let highest_rival = self.slice.members[self.slice.graph.last_incomparable(member)].round;
+        let highest_rival = self.highest_rival_round(member);
         while let Some(above) = round.checked_add(1)
             && self.follow_to(member, above)
         {
@@ -310,7 +304,7 @@ impl<'a> Bounds<'a> {
         compared: ComparedRounds,
     ) -> u64 {
         let thresholds = self.prefix.thresholds;
-        if round >= compared.at_least || !self.gets_a_quorum(round) {
+        if round >= compared.at_least || !self.gets_a_quorum(round, compared.after) {
             return 0;
         }
         let only_rival = self
@@ -348,13 +342,28 @@ impl<'a> Bounds<'a> {
         )
     }
 
-    fn is_gc_safe(&self, round: u64) -> bool {
-        self.gc_safe_from.is_some_and(|lowest| round >= lowest)
+    /// The highest round of `member` and those that it is incomparable with.
+    fn highest_rival_round(&self, member: usize) -> u64 {
+        self.slice.members[self.slice.graph.last_incomparable(member)].round
     }
 
-    /// Whether a quorum of `round` is committed as soon as any higher vertex is.
-    fn gets_a_quorum(&self, round: u64) -> bool {
-        self.prefix.thresholds.quorum_parents && self.is_gc_safe(round)
+    /// Whether `round` is GC-safe until the members up to the round `top` have stopped.
+    ///
+    /// They have once the frontier is a window above `top`. The commit that takes it there starts at
+    /// least a round lower, and leaves out parents only `gc_depth` or more below where it starts.
+    fn is_gc_safe(&self, round: u64, top: u64) -> bool {
+        let thresholds = self.prefix.thresholds;
+        let top = match thresholds.rule {
+            Rule::StoppingTime => top,
+            Rule::FixedWindow => self.slice.highest_round(),
+        };
+        (top.checked_add(thresholds.window).zip(thresholds.gc_depth))
+            .is_some_and(|(stopped_by, depth)| round >= stopped_by.saturating_sub(depth))
+    }
+
+    /// Whether, until then, a quorum of `round` is committed as soon as any higher vertex is.
+    fn gets_a_quorum(&self, round: u64, top: u64) -> bool {
+        self.prefix.thresholds.quorum_parents && self.is_gc_safe(round, top)
     }
 
     #[inline]
@@ -403,7 +412,7 @@ impl<'a> Bounds<'a> {
             }
             let sure_viewers = viewers.count + thresholds.weigh(&viewers.surely);
             let is_due = round < end
-                && self.gets_a_quorum(round)
+                && self.gets_a_quorum(round, own_round)
                 && thresholds.in_every_quorum(sure_viewers) >= thresholds.maturity;
             if viewers.count >= thresholds.maturity || is_due {
                 (stop.latest, stop.must_mature) = (round, true);
@@ -460,7 +469,7 @@ impl<'a> Bounds<'a> {
         let mut possible_parents = below.committed.clone();
         possible_parents.add(&below.may);
         let mut sure_parents = below.committed.clone();
-        if self.is_gc_safe(number - 1) {
+        if self.is_gc_safe(number - 1, self.highest_rival_round(member)) {
             sure_parents.add(&below.surely);
         }
         let mut viewers = ViewerBounds::settled(thresholds.nobody.clone(), thresholds);

@@ -3,7 +3,7 @@
 use std::fs::File;
 
 use mrv_executor::trace::{Header, Reader};
-use mrv_executor::{Engine, Options, Vertex};
+use mrv_executor::{Engine, Options, Rule, Vertex};
 
 use crate::refusals::vertex;
 use crate::world::{Laws, Weather, World};
@@ -66,8 +66,8 @@ fn waits_on_recorded_dags_are_as_documented() {
         [
             ["0.76", "0.56"],
             ["0.71", "0.53"],
-            ["0.16", "0.13"],
-            ["0.16", "0.11"]
+            ["0.16", "0.07"],
+            ["0.16", "0.05"]
         ]
     );
 }
@@ -83,6 +83,49 @@ fn a_block_seen_by_a_whole_round_can_still_trail_an_unlinked_higher_one() {
         engine.commit(&second).unwrap().released[0].vertex,
         first[1].id()
     );
+}
+
+/// Round 3 sees 1:0 as well as 1:1, unless 2:0 is garbage-collected. The last commit that counts
+/// starts from round 4, so that takes a depth of 2 or less.
+#[test]
+fn previews_are_trusted_exactly_as_far_down_as_garbage_collection_cannot_reach() {
+    let first = [vertex(1, 0, &[]), vertex(1, 1, &[]), vertex(2, 3, &[0, 1])];
+    let collected = vertex(2, 0, &[0]);
+    let second = [
+        vertex(2, 1, &[1]),
+        vertex(2, 2, &[0]),
+        vertex(3, 3, &[3]),
+        vertex(4, 3, &[3]),
+    ];
+    let mut third = vec![vertex(5, 0, &[0, 1, 2, 3])];
+    for creator in 0..3 {
+        third.extend([vertex(3, creator, &[0, 1]), vertex(4, creator, &[0, 3])]);
+    }
+    let previews = [&second[..], &third, &[collected]].concat();
+    // A fixed window starts above the slice's highest round, and the other above the pair's.
+    for (rule, window) in [(Rule::StoppingTime, 4), (Rule::FixedWindow, 3)] {
+        let previewed = |gc_depth| {
+            let options = Options {
+                rule,
+                window: Some(window),
+                ..Options::default()
+            };
+            let mut engine = Engine::new(&[1; 4], options)
+                .unwrap()
+                .with_gc_depth(gc_depth);
+            assert_eq!(engine.commit(&first).unwrap().released, []);
+            let released = engine.preview(&previews).unwrap();
+            (engine, released)
+        };
+        let (_, released) = previewed(3);
+        let order: Vec<_> = released.iter().map(|block| block.vertex).collect();
+        assert_eq!(order, first.each_ref().map(Vertex::id), "{rule}");
+
+        let (mut engine, mut released) = previewed(2);
+        released.extend(engine.commit(&second).unwrap().released);
+        released.extend(engine.commit(&third).unwrap().released);
+        assert_eq!(released[0].vertex, first[1].id(), "{rule}");
+    }
 }
 
 /// Finds, after every commit, two futures that differ in the very next block of the order.

@@ -98,7 +98,13 @@ fn the_replay_is_what_the_validators_output_and_scores_the_engines_pairs() {
     }
     let scores = history.scores(&[Order::Tusk, mrv]).unwrap();
     assert_eq!(scores[0].agreement.cases, scores[1].agreement.cases);
-    assert!(scores[0].wait_us.sum == 0 && scores[1].wait_us.sum > 0);
+    // With a window beyond `gc_depth`, previews prove less, and so blocks wait.
+    let longer = Order::Mrv(Options {
+        window: Some(history.trial.settings.gc_depth + 2),
+        ..Options::default()
+    });
+    let waits = history.scores(&[Order::Tusk, mrv, longer]).unwrap();
+    assert!(waits[0].wait_us.sum == 0 && waits[2].wait_us.sum > waits[1].wait_us.sum);
     assert_eq!(
         trial(None)
             .run()
