@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use mrv_config::{Round, Settings, Stakes, ValidatorIndex};
+use mrv_config::{Consensus, Round, Settings, Stakes, ValidatorIndex};
 use mrv_primary::{Action, Effects, MemoryStorage, Primary, Setup};
 use mrv_toy::{NOTHING_FORGOTTEN, ToySigner};
 use mrv_types::{Certificate, Header, Instant, Membership, PrimaryMessage, Slot};
@@ -19,12 +19,17 @@ struct Harness {
 
 impl Harness {
     fn new(validators: usize) -> Self {
+        Self::under(Consensus::Tusk, validators)
+    }
+
+    fn under(consensus: Consensus, validators: usize) -> Self {
         let membership = mrv_toy::membership(Stakes::new(vec![1; validators]).unwrap(), 1);
         let setup = Setup {
             me: 0,
             membership: membership.clone(),
             settings: Settings {
                 max_header_delay: HEADER_DELAY_MS,
+                consensus,
                 ..Settings::default()
             },
             signer: Arc::new(ToySigner(0)),
@@ -118,13 +123,16 @@ fn is_broadcast(actions: &[Action], message: &PrimaryMessage) -> bool {
 #[test]
 fn votes_go_to_everyone_only_in_a_small_committee_on_a_slow_network() {
     let half = HEADER_DELAY_MS / 2;
-    for (validators, delay_ms, is_shared) in [
-        (4, half, false),
-        (4, half + 1, true),
-        (32, half + 1, true),
-        (33, half + 1, false),
+    for (consensus, validators, delay_ms, is_shared) in [
+        (Consensus::Tusk, 4, half, false),
+        (Consensus::Tusk, 4, half + 1, true),
+        (Consensus::Tusk, 32, half + 1, true),
+        (Consensus::Tusk, 33, half + 1, false),
+        (Consensus::Shoal, 128, half, false),
+        (Consensus::Shoal, 128, half + 1, true),
+        (Consensus::Shoal, 129, half + 1, false),
     ] {
-        let mut harness = Harness::new(validators);
+        let mut harness = Harness::under(consensus, validators);
         harness.certify_own_header_after(delay_ms);
         let header = harness.header(1, 1);
         let vote = harness.vote(0, &header);

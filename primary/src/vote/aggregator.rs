@@ -7,7 +7,7 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
-use mrv_config::{Round, ValidatorIndex};
+use mrv_config::{Consensus, Round, ValidatorIndex};
 use mrv_crypto::{Digest, Signature};
 use mrv_types::{Certificate, Header, Instant, ValidatorSet, Vote};
 
@@ -15,6 +15,8 @@ use crate::context::Context;
 
 /// Shared votes are n² messages a round for each primary, and are checked on one core.
 const MAX_SHARING_VALIDATORS: usize = 32;
+/// Shoal is chosen for its latency, and so spends more processor time on it.
+const MAX_SHARING_VALIDATORS_UNDER_SHOAL: usize = 128;
 /// A header's last votes can come after its author's next header.
 const BALLOTS_PER_AUTHOR: usize = 3;
 
@@ -36,23 +38,35 @@ pub(crate) struct Aggregator {
     /// are short and emptied by round, which bounds the checks that invented votes can cost.
     early: Vec<Vec<(Round, Vote)>>,
     certified: Vec<Certificate>,
+    /// Whether the committee is small enough to share votes.
+    is_small: bool,
     is_network_slow: bool,
 }
 
 impl Aggregator {
-    pub(crate) fn new(validators: usize) -> Self {
+    pub(crate) fn new(validators: usize, consensus: Consensus) -> Self {
+        let most_sharing = match consensus {
+            Consensus::Tusk | Consensus::Bullshark => MAX_SHARING_VALIDATORS,
+            Consensus::Shoal => MAX_SHARING_VALIDATORS_UNDER_SHOAL,
+        };
         Self {
             ballots: BTreeMap::new(),
             newest: vec![VecDeque::new(); validators],
             early: vec![Vec::new(); validators],
             certified: Vec::new(),
+            is_small: validators <= most_sharing,
             is_network_slow: false,
         }
     }
 
     /// Whether our votes go to everyone.
     pub(crate) fn shares_votes(&self) -> bool {
-        self.is_small() && self.is_network_slow
+        self.is_small && self.is_network_slow
+    }
+
+    /// Whether our last header took over half of `max_header_delay` to certify.
+    pub(crate) fn is_network_slow(&self) -> bool {
+        self.is_network_slow
     }
 
     pub(crate) fn size(&self) -> usize {
@@ -62,7 +76,7 @@ impl Aggregator {
     /// Starts counting for a header, if it is its author's highest.
     pub(crate) fn open(&mut self, header: &Header, context: &Context, now: Instant) {
         let (author, digest) = (header.author(), header.digest());
-        let is_counted = author == context.me || self.is_small();
+        let is_counted = author == context.me || self.is_small;
         let Some(newest) = self.newest.get_mut(author as usize) else {
             return;
         };
@@ -98,7 +112,7 @@ impl Aggregator {
             Some(ballot) => ballot.is_open && !ballot.has_quorum && !ballot.voters.contains(voter),
             None => {
                 let has_room = |early: &Vec<_>| early.len() < self.early.len();
-                self.is_small() && self.early.get(voter as usize).is_some_and(has_room)
+                self.is_small && self.early.get(voter as usize).is_some_and(has_room)
             }
         }
     }
@@ -175,9 +189,5 @@ impl Aggregator {
         for early in &mut self.early {
             early.retain(|&(came_in, _)| came_in + 1 >= our_round);
         }
-    }
-
-    fn is_small(&self) -> bool {
-        self.newest.len() <= MAX_SHARING_VALIDATORS
     }
 }
