@@ -1,7 +1,7 @@
 //! Presets: named sets of defaults. A value that is written out wins over its preset's.
 
 use crate::choices::choice;
-use crate::{MrvTieBreak, Settings};
+use crate::{Consensus, MrvTieBreak, Settings};
 
 choice! {
     /// Changes the defaults of other parameters.
@@ -17,6 +17,7 @@ impl Preset {
         match self {
             Self::Recommended => {
                 settings.blind_batches = true;
+                settings.consensus = Consensus::Shoal;
                 settings.mrv_tie_break = MrvTieBreak::Shuffled;
             }
         }

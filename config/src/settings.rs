@@ -80,6 +80,9 @@ pub struct Settings {
     /// Whether batches stay encrypted until their place in the output is final.
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub blind_batches: bool,
+    /// See [`Settings::proposes_early`].
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub propose_early: Option<bool>,
 }
 
 impl Default for Settings {
@@ -106,6 +109,7 @@ impl Default for Settings {
             push_budget: DEFAULT_PUSH_BUDGET,
             min_free_bytes: None,
             blind_batches: false,
+            propose_early: None,
         }
     }
 }
@@ -140,10 +144,15 @@ const SETTERS: &[(&str, Setter)] = setters! {
     push_budget: Field::number,
     min_free_bytes: some_number,
     blind_batches: Field::boolean,
+    propose_early: some_boolean,
 };
 
 fn some_number(field: &Field<'_>) -> Result<Option<u64>, mrv_json::Error> {
     field.number().map(Some)
+}
+
+fn some_boolean(field: &Field<'_>) -> Result<Option<bool>, mrv_json::Error> {
+    field.boolean().map(Some)
 }
 
 impl Settings {
@@ -245,6 +254,13 @@ impl Settings {
         })
     }
 
+    /// Whether a header may name batches that no quorum has acknowledged: `propose_early`, or else
+    /// under `shoal` only. The baseline's batches keep their own pace.
+    pub fn proposes_early(&self) -> bool {
+        self.propose_early
+            .unwrap_or(self.consensus == Consensus::Shoal && self.ordering != Ordering::Dod)
+    }
+
     /// `min_free_bytes`, or else 1 GiB, or a twentieth of a disk that is small.
     pub fn free_space_floor(&self, disk_bytes: u64) -> u64 {
         self.min_free_bytes
@@ -300,6 +316,12 @@ impl Settings {
             return Err(ConfigError::at(
                 "blind_batches",
                 "must be false under the dod ordering, which reads transactions to order them",
+            ));
+        }
+        if self.proposes_early() && self.ordering == Ordering::Dod {
+            return Err(ConfigError::at(
+                "propose_early",
+                "must be false under the dod ordering, which seals batches at its own pace",
             ));
         }
         Ok(())

@@ -526,3 +526,24 @@ fn a_preset_changes_defaults_and_a_written_value_wins_wherever_it_stands() {
     let released = released::Parameters::from_bytes(br#"{"preset": "recommended"}"#);
     assert!(released.unwrap_err().to_string().contains("Config::load"));
 }
+
+#[test]
+fn early_proposals_follow_shoal_unless_they_are_written_out() {
+    let read = |file: &str| Settings::from_bytes(file.as_bytes()).map(|(settings, _)| settings);
+    for (file, is_early) in [
+        ("{}", false),
+        (r#"{"propose_early": true}"#, true),
+        (r#"{"consensus": "shoal"}"#, true),
+        (r#"{"consensus": "shoal", "propose_early": false}"#, false),
+        (r#"{"consensus": "shoal", "ordering": "dod"}"#, false),
+        (r#"{"preset": "recommended"}"#, true),
+        (r#"{"preset": "recommended", "consensus": "tusk"}"#, false),
+    ] {
+        assert_eq!(read(file).unwrap().proposes_early(), is_early, "{file}");
+    }
+    let error = read(r#"{"propose_early": true, "ordering": "dod"}"#).unwrap_err();
+    assert!(error.to_string().starts_with("propose_early: "), "{error}");
+    let error =
+        mrv_config::released::Parameters::from_bytes(br#"{"consensus": "shoal"}"#).unwrap_err();
+    assert!(error.to_string().contains("Config::load"), "{error}");
+}

@@ -17,7 +17,7 @@ use crate::{Burst, Observer, Process, SourceEffects};
 pub struct Stages {
     /// Until its batch is sealed.
     pub batching: f64,
-    /// Until a quorum has stored that.
+    /// Until a quorum has stored that, or it is proposed early.
     pub dissemination: f64,
     /// Until the proposal of the header in which it is output, with any lost ones before.
     pub header: f64,
@@ -68,6 +68,7 @@ pub struct Meter {
     placed: BTreeMap<(ValidatorIndex, u64), (Instant, u64)>,
     /// In the order of [`Stages`].
     means: [Mean; 7],
+    latencies: BTreeMap<ValidatorIndex, Mean>,
 }
 
 impl Meter {
@@ -87,6 +88,7 @@ impl Meter {
             committed: BTreeMap::new(),
             placed: BTreeMap::new(),
             means: Default::default(),
+            latencies: BTreeMap::new(),
         }
     }
 
@@ -104,6 +106,12 @@ impl Meter {
             .iter()
             .for_each(|&(burst, at)| mean.add(burst.due, at, burst.transactions));
         mean.ms()
+    }
+
+    /// The mean latency of each measured validator's own clients, in the order of their indexes.
+    pub fn latencies_ms(&self) -> Vec<f64> {
+        let of = |validator| self.latencies.get(&validator).copied().unwrap_or_default();
+        self.measured.iter().map(of).map(Mean::ms).collect()
     }
 
     pub fn stages(&self) -> Stages {
@@ -151,10 +159,11 @@ impl Meter {
             .iter()
             .filter(|batch| batch.id.author == validator)
         {
-            if let Some((sealed, Some(ready))) = self.batches.remove(&batch.id)
+            if let Some((sealed, ready)) = self.batches.remove(&batch.id)
                 && let Some(&proposed) = self.proposed.get(&block.slot)
                 && let Some(&certified) = self.certified.get(&block.slot)
             {
+                let ready = ready.map_or(proposed, |ready| ready.min(proposed));
                 let times = [sealed, ready, proposed, certified, committed, now];
                 for (mean, span) in self.means[1..].iter_mut().zip(times.windows(2)) {
                     mean.add(span[0], span[1], batch.transactions.into());
@@ -228,6 +237,10 @@ impl Observer for Meter {
                 .for_each(|burst| self.means[0].add(burst.due, now, burst.transactions));
             self.finished
                 .extend(effects.finished.iter().map(|&burst| (burst, now)));
+            let latency = self.latencies.entry(process.validator).or_default();
+            for burst in &effects.finished {
+                latency.add(burst.due, now, burst.transactions);
+            }
             self.duplicated += effects.duplicated;
             self.has_diverged |= effects.has_diverged;
         }

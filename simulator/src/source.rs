@@ -63,6 +63,9 @@ pub trait BatchSource {
     /// Runs in each turn of the worker, after its inputs.
     fn advance(&mut self, batches: &dyn Storage, now: Instant, out: &mut SourceEffects) {}
 
+    /// A header waits for the open batch, which is therefore due.
+    fn on_batch_awaited(&mut self, now: Instant) {}
+
     /// A batch with this id, if one is due. It is asked again while the worker has room.
     fn seal(&mut self, id: BatchId, now: Instant, out: &mut SourceEffects) -> Option<Batch>;
 
@@ -113,6 +116,7 @@ pub struct Client {
     costs: Costs,
     rule: SealRule,
     per_batch: u64,
+    awaited_at: Option<Instant>,
     /// How many are in batches.
     batched: u64,
     /// How many it sends in all. A client that is behind when the load ends sends fewer.
@@ -128,6 +132,7 @@ impl Client {
             costs,
             rule: SealRule::new(settings),
             per_batch: (settings.batch_size as u64).div_ceil(load.transaction_bytes),
+            awaited_at: None,
             batched: 0,
             total: (u128::from(load.rate) * load.duration.as_micros() / 1_000_000) as u64,
             unfinished: BTreeMap::new(),
@@ -178,8 +183,13 @@ impl BatchSource for Client {
         }
     }
 
+    fn on_batch_awaited(&mut self, now: Instant) {
+        self.awaited_at = Some(now);
+    }
+
     fn seal(&mut self, id: BatchId, now: Instant, out: &mut SourceEffects) -> Option<Batch> {
-        self.seal_at().filter(|&at| at <= now)?;
+        let is_awaited = self.awaited_at == Some(now) && self.sent(now) > self.batched;
+        self.seal_at().filter(|&at| at <= now || is_awaited)?;
         let numbers = self.batched..self.sent(now).min(self.batched + self.per_batch);
         let count = numbers.end - numbers.start;
         let reference = BatchRef {

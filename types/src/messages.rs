@@ -6,7 +6,7 @@ use std::ops::Range;
 
 use bincode::{Decode, Encode};
 use bytes::Bytes;
-use mrv_config::Round;
+use mrv_config::{Round, WorkerId};
 use mrv_crypto::{Digest, Signature};
 
 use crate::batch::{BATCH_TAG, BLIND_BATCH_TAG};
@@ -157,6 +157,8 @@ pub enum ToPrimary {
     PeersPruned { oldest_block: u64 },
     /// A peer asks for this batch of a block that is open here, and the worker knows nothing of it.
     Asked(Placed),
+    /// Answers `Seal`: every batch that has been `Sealed`, and is not `Ready`, is safe from power loss.
+    Flushed { worker: WorkerId, round: Round },
 }
 
 /// From a primary to one of its own workers.
@@ -198,4 +200,6 @@ pub enum ToWorker {
     },
     /// With blind batches: the blocks that are open and not pruned.
     OpenedBlocks(Range<u64>),
+    /// Our header for this round is about to go: seal the open batch, and answer with `Flushed`.
+    Seal(Round),
 }

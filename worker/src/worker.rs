@@ -76,6 +76,8 @@ struct Turn {
     /// Blind batches with their final place, each with its block and whether it is overdue.
     to_open: Vec<(BatchRef, u64, bool)>,
     may_prune: bool,
+    /// The round of the header that waits for the open batch.
+    seal_for: Option<Round>,
 }
 
 #[derive(Default)]
@@ -128,6 +130,11 @@ impl Worker {
     pub fn next_id_when_stopping(&self) -> Option<BatchId> {
         let own = &self.own_batches;
         own.has_room_when_stopping().then(|| own.upcoming_id())
+    }
+
+    /// Whether the open batch is due in this turn whatever its size and age, since a header waits for it.
+    pub fn is_batch_awaited(&self) -> bool {
+        self.turn.seal_for.is_some()
     }
 
     /// Whether the primary has said which ids are used. A batch that is sealed before that may get
@@ -253,6 +260,7 @@ impl Worker {
                 .iter()
                 .for_each(|batch| self.allowance.on_output(batch)),
             ToWorker::Mark(mark) => self.mark = Some(mark),
+            ToWorker::Seal(round) => self.turn.seal_for = Some(round),
             ToWorker::Released(batch) => self.own_batches.on_released(batch, out),
             ToWorker::Resume { used_below } => self.own_batches.on_resume(used_below, out),
             ToWorker::Outstanding(batches) => self.own_batches.on_outstanding(batches),
@@ -309,6 +317,12 @@ impl Worker {
         if let Some(mark) = self.mark.take_if(|_| !own.is_withholding()) {
             let next = own.upcoming_id();
             out.tell_primary(ToPrimary::Marked { mark, next });
+        }
+        if let Some(round) = turn.seal_for {
+            // A header cannot be replaced, so the only copy of its batch must survive a power cut.
+            out.flush |= !self.sync_batches && own.unconfirmed_bytes() > 0;
+            let worker = self.id;
+            out.tell_primary(ToPrimary::Flushed { worker, round });
         }
         if let Some(opener) = &mut self.opener {
             for (batch, block, is_overdue) in turn.to_open {

@@ -249,6 +249,10 @@ fn record(run: &Run, scenario: &Scenario, meter: &Meter, sent: u64) -> Record {
         "stages_ms".into(),
         serde_json::Map::from_iter(stages).into(),
     );
+    let latencies = meter.latencies_ms().into_iter().map(tenths);
+    record
+        .extra
+        .insert("validators_ms".into(), latencies.collect());
     record.extra.insert("seed".into(), scenario.seed.into());
     record
 }

@@ -88,7 +88,7 @@ impl BatchSource for Intake {
             self.fill();
             let id = match self.batch_maker.deadline() {
                 Some(_) if is_stopping => worker.next_id_when_stopping(),
-                Some(deadline) if deadline <= now => worker.next_id(),
+                Some(deadline) if deadline <= now || worker.is_batch_awaited() => worker.next_id(),
                 _ => None,
             };
             let Some(id) = id else { return Ok(()) };

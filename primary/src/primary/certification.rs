@@ -1,9 +1,12 @@
 //! A header's way into the DAG: proposal, votes, certificate.
 
 use mrv_config::ValidatorIndex;
-use mrv_types::{Certificate, Commit, Header, Instant, PrimaryMessage, RoundSlots, ValidatorSet, Vote};
+use mrv_types::{
+    Certificate, Commit, Header, Instant, PrimaryMessage, RoundSlots, ValidatorSet, Vote,
+};
 
 use super::Primary;
+use crate::propose::View;
 use crate::sync::is_unknown;
 use crate::{Action, Effects, Event, LastVote, Write};
 
@@ -109,9 +112,13 @@ impl Primary {
         {
             return self.proposer.rest();
         }
-        let proposed =
-            self.proposer
-                .propose_if_due(&self.committer, &self.pace, &self.context, now, out);
+        let view = View {
+            committer: &self.committer,
+            pace: &self.pace,
+            voter: &self.voter,
+            is_network_slow: self.aggregator.is_network_slow(),
+        };
+        let proposed = self.proposer.propose_if_due(&view, &self.context, now, out);
         if let Some(header) = proposed {
             self.aggregator.open(&header, &self.context, now);
             self.send_vote(&header, out);

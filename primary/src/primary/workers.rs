@@ -35,6 +35,7 @@ impl Primary {
                     .granted_batches
                     .on_marked(mark, next, &self.context, out)
             }
+            ToPrimary::Flushed { worker, round } => self.proposer.on_flushed(worker, round),
             ToPrimary::DiskLow => self.on_disk_low(),
             ToPrimary::Opened { batch, is_void } => {
                 self.if_blind(|openings| openings.on_opened(batch, is_void))

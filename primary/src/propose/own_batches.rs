@@ -21,8 +21,11 @@ struct Own {
     batch: BatchRef,
     /// The committee's round when it became live, and then when it became ready.
     since: Round,
-    /// Whether a quorum has it, which a header waits for. A request for vouches need not.
+    /// Whether a quorum has it, which a header waits for unless it is proposed early. A request for
+    /// vouches need not.
     is_ready: bool,
+    /// Whether its worker has said that it is safe from power loss.
+    is_flushed: bool,
     losses: u32,
     is_proposed: bool,
     is_handed_over: bool,
@@ -55,7 +58,7 @@ impl OwnBatches {
         match self.live.get_mut(&batch.id) {
             Some(own) if is_ready && !own.is_ready => {
                 (own.is_ready, own.since) = (true, round);
-                self.waiting.push_back(own.batch);
+                self.waiting.extend((!own.is_proposed).then_some(own.batch));
             }
             Some(_) => {}
             None => {
@@ -65,6 +68,19 @@ impl OwnBatches {
                 self.let_in(round);
             }
         }
+    }
+
+    pub(crate) fn on_flushed(&mut self, worker: WorkerId) {
+        for (id, own) in &mut self.live {
+            own.is_flushed |= id.worker == worker;
+        }
+    }
+
+    /// The bytes that no quorum has acknowledged, and the round since which the oldest of them wait.
+    pub(crate) fn unacknowledged(&self) -> (u64, Option<Round>) {
+        let lacking = self.live.values().filter(|own| !own.is_ready);
+        let bytes = lacking.clone().map(|own| own.batch.frame_bytes()).sum();
+        (bytes, lacking.map(|own| own.since).min())
     }
 
     pub(crate) fn withdraw(&mut self, id: BatchId) {
@@ -146,13 +162,22 @@ impl OwnBatches {
         }
     }
 
-    /// Takes the oldest waiting batches for our header in `round`.
-    pub(crate) fn propose(&mut self, round: Round, most: usize) -> Vec<BatchRef> {
+    /// Takes the oldest waiting batches for our header in `round`, and if it `is_early`, then the
+    /// flushed ones that no quorum has yet.
+    pub(crate) fn propose(&mut self, round: Round, most: usize, is_early: bool) -> Vec<BatchRef> {
         let live = std::iter::from_fn(|| self.waiting.pop_front()).filter_map(|batch| {
             self.live.get_mut(&batch.id)?.is_proposed = true;
             Some(batch)
         });
-        let batches: Vec<_> = live.take(most).collect();
+        let mut batches: Vec<_> = live.take(most).collect();
+        if is_early {
+            let is_due = |own: &&mut Own| own.is_flushed && !own.is_ready && !own.is_proposed;
+            let room = most - batches.len();
+            for own in self.live.values_mut().filter(is_due).take(room) {
+                own.is_proposed = true;
+                batches.push(own.batch);
+            }
+        }
         self.proposed.insert(round, batches.clone());
         batches
     }
@@ -230,6 +255,7 @@ impl OwnBatches {
                     batch,
                     since: round,
                     is_ready,
+                    is_flushed: false,
                     losses: 0,
                     is_proposed: false,
                     is_handed_over: false,
@@ -258,7 +284,9 @@ impl OwnBatches {
         for batch in batches.into_iter().rev() {
             if let Some(own) = self.live.get_mut(&batch.id) {
                 (own.losses, own.is_proposed) = (own.losses.saturating_add(1), false);
-                self.waiting.push_front(batch);
+                if own.is_ready {
+                    self.waiting.push_front(batch);
+                }
             }
         }
     }
@@ -304,11 +332,11 @@ mod tests {
         let mut own_batches = OwnBatches::default();
         own_batches.add(batch(0, 1), true, 0);
         for round in [10, 20, 30] {
-            own_batches.propose(round, 1);
+            own_batches.propose(round, 1, false);
             assert_eq!(own_batches.overdue(round), []);
             commit(&mut own_batches, round + COMMIT_PATIENCE_ROUNDS, Vec::new());
         }
-        own_batches.propose(40, 1);
+        own_batches.propose(40, 1, false);
         assert_eq!(own_batches.overdue(40), [batch(0, 1)]);
     }
 
@@ -316,15 +344,15 @@ mod tests {
     fn while_headers_keep_missing_a_batch_is_handed_over_as_soon_as_it_is_sealed() {
         let mut own_batches = OwnBatches::default();
         for round in 1..=3 {
-            own_batches.propose(round, 1);
+            own_batches.propose(round, 1, false);
         }
         own_batches.retry_below(4);
         own_batches.add(batch(0, 1), false, 4);
         assert!(own_batches.take_news());
         assert_eq!(own_batches.overdue(4), [batch(0, 1)]);
-        assert_eq!(own_batches.propose(4, 1), []);
+        assert_eq!(own_batches.propose(4, 1, false), []);
         own_batches.add(batch(0, 1), true, 4);
-        assert_eq!(own_batches.propose(5, 1), [batch(0, 1)]);
+        assert_eq!(own_batches.propose(5, 1, false), [batch(0, 1)]);
     }
 
     #[test]
@@ -341,13 +369,13 @@ mod tests {
             (OwnBatches::default(), |sequence| batch(sequence, 10 << 20));
         (0..40).for_each(|sequence| own_batches.add(large(sequence), true, 1));
         assert_eq!(
-            own_batches.propose(1, 100),
+            own_batches.propose(1, 100, false),
             (0..25).map(large).collect::<Vec<_>>()
         );
-        assert_eq!(own_batches.propose(2, 100), []);
+        assert_eq!(own_batches.propose(2, 100, false), []);
         assert!(!own_batches.has_proposed_all_below(large(26).id));
         commit(&mut own_batches, 2, vec![large(3)]);
-        assert_eq!(own_batches.propose(3, 100), [large(25)]);
+        assert_eq!(own_batches.propose(3, 100, false), [large(25)]);
         assert!(own_batches.has_proposed_all_below(large(26).id));
     }
 }

@@ -2,23 +2,38 @@
 
 use std::time::Duration;
 
-use mrv_config::Round;
+use mrv_config::{Consensus, Round, WorkerId};
 use mrv_consensus::Committer;
 use mrv_types::{Header, Instant, PrimaryMessage, Slot};
 
-use super::{GrantedBatches, OwnBatches};
+use super::{Early, GrantedBatches, OwnBatches};
 use crate::context::Context;
 use crate::pace::Pace;
+use crate::vote::Voter;
 use crate::{Action, Effects, Event, LastVote, Write};
 
 /// What a batch counts toward `header_size`.
 const DIGEST_BYTES: usize = 32;
+/// Under Shoal a header waits for stragglers for `max_header_delay` over this.
+const STRAGGLER_DIVISOR: u32 = 5;
+
+/// What a proposer reads of the primary's other parts.
+pub(crate) struct View<'a> {
+    pub committer: &'a Committer,
+    pub pace: &'a Pace,
+    pub voter: &'a Voter,
+    /// Whether our last header took over half of `max_header_delay` to certify.
+    pub is_network_slow: bool,
+}
 
 pub(crate) struct Proposer {
     pub own_batches: OwnBatches,
     pub granted_batches: GrantedBatches,
+    early: Early,
     last: LastVote,
     last_proposed_at: Instant,
+    /// The highest round that we could have proposed for, and since when.
+    able_since: (Round, Instant),
     /// The round whose leader we wait for, and since when.
     held_since: Option<(Round, Instant)>,
     deadline: Option<Instant>,
@@ -30,8 +45,10 @@ impl Proposer {
         Self {
             own_batches: OwnBatches::default(),
             granted_batches: GrantedBatches::default(),
+            early: Early::default(),
             last,
             last_proposed_at: now,
+            able_since: (0, now),
             held_since: None,
             deadline: Some(now),
         }
@@ -46,6 +63,11 @@ impl Proposer {
         self.deadline
     }
 
+    pub(crate) fn on_flushed(&mut self, worker: WorkerId, round: Round) {
+        self.own_batches.on_flushed(worker);
+        self.early.on_flushed(worker, round);
+    }
+
     /// For a turn in which we must not propose.
     pub(crate) fn rest(&mut self) {
         self.deadline = None;
@@ -53,13 +75,13 @@ impl Proposer {
 
     pub(crate) fn propose_if_due(
         &mut self,
-        committer: &Committer,
-        pace: &Pace,
+        view: &View<'_>,
         context: &Context,
         now: Instant,
         out: &mut Effects,
     ) -> Option<Header> {
         self.rest();
+        let committer = view.committer;
         let (dag, membership) = (committer.dag(), &context.membership);
         let ours = |round| Slot {
             round,
@@ -82,9 +104,14 @@ impl Proposer {
         if slot.round <= self.last.round || dag.is_settled(slot) {
             return None;
         }
-        let due = self
-            .filled_at(slot.round, pace, context)
+        let mut due = self
+            .filled_at(slot.round, view, context)
+            .max(self.gathered_at(slot.round, view, context, now))
             .max(self.released_at(parent_round, committer, context, now));
+        let is_early = due <= now && Early::is_allowed(slot, &self.own_batches, committer, context);
+        if is_early {
+            due = self.early.sealed_at(slot.round, context, now, out);
+        }
         if due > now {
             self.deadline = Some(due);
             return None;
@@ -101,9 +128,8 @@ impl Proposer {
             .granted_batches
             .take(slot.round, &self.own_batches, context);
         let granted: usize = grants.iter().map(|grant| grant.list().batches.len()).sum();
-        let own_batches = self
-            .own_batches
-            .propose(slot.round, membership.max_header_batches() - granted);
+        let room = membership.max_header_batches() - granted;
+        let own_batches = self.own_batches.propose(slot.round, room, is_early);
         let header = Header::new(
             slot,
             dag.link_to(parent_round, parents),
@@ -123,13 +149,44 @@ impl Proposer {
     }
 
     /// When the header stops waiting for batches.
-    fn filled_at(&self, round: Round, pace: &Pace, context: &Context) -> Instant {
+    fn filled_at(&self, round: Round, view: &View<'_>, context: &Context) -> Instant {
         let is_full = self.own_batches.waiting() * DIGEST_BYTES >= context.settings.header_size;
         // Once an honest peer has proposed, waiting out our own timer would only miss the round.
-        if is_full || pace.proposed_round() >= round {
+        if is_full || view.pace.proposed_round() >= round {
             return Instant::default();
         }
-        self.last_proposed_at + Duration::from_millis(context.settings.max_header_delay)
+        let delay = Duration::from_millis(context.settings.max_header_delay);
+        // Such a network paces the rounds by itself, and a timer would only add to each.
+        let is_paced = context.settings.consensus == Consensus::Shoal && view.is_network_slow;
+        self.last_proposed_at + if is_paced { delay / 2 } else { delay }
+    }
+
+    /// Under Shoal, when the header stops waiting for *stragglers*: headers of the round before that
+    /// have our vote and no certificate yet.
+    ///
+    /// One that is left out commits a round later at best, and leaves MRV in doubt about its slice.
+    fn gathered_at(
+        &mut self,
+        round: Round,
+        view: &View<'_>,
+        context: &Context,
+        now: Instant,
+    ) -> Instant {
+        if context.settings.consensus != Consensus::Shoal || view.pace.proposed_round() >= round {
+            return Instant::default();
+        }
+        if self.able_since.0 != round {
+            self.able_since = (round, now);
+        }
+        let mut voted = view.voter.authors_voted_in(round - 1);
+        if self.last.round == round - 1 {
+            voted.insert(context.me);
+        }
+        if round == 1 || (voted - view.committer.dag().creators(round - 1)).is_empty() {
+            return Instant::default();
+        }
+        self.able_since.1
+            + Duration::from_millis(context.settings.max_header_delay) / STRAGGLER_DIVISOR
     }
 
     /// When the commit rule stops holding the header back.
@@ -140,8 +197,9 @@ impl Proposer {
         context: &Context,
         now: Instant,
     ) -> Instant {
-        let is_reachable =
-            |leader: &Slot| leader.creator == context.me || context.connected.contains(leader.creator);
+        let is_reachable = |leader: &Slot| {
+            leader.creator == context.me || context.connected.contains(leader.creator)
+        };
         if committer
             .awaited_leader(parent_round)
             .filter(is_reachable)

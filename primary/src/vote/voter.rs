@@ -145,6 +145,12 @@ impl Voter {
         self.last_vote(header.author()).header == header.digest()
     }
 
+    /// The authors for whom our last vote was in `round`.
+    pub(crate) fn authors_voted_in(&self, round: Round) -> ValidatorSet {
+        let votes = self.votes.iter().filter(|(_, vote)| vote.round == round);
+        votes.map(|(&author, _)| author).collect()
+    }
+
     /// Whether we have voted in this slot, or for a later header of its creator.
     pub(crate) fn has_passed(&self, slot: Slot) -> bool {
         self.last_vote(slot.creator).round >= slot.round

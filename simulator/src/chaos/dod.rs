@@ -110,6 +110,7 @@ impl Plan {
         }
         let (settings, load) = (&mut scenario.settings, &mut scenario.load);
         settings.ordering = Ordering::Dod;
+        settings.propose_early = None;
         settings.dod_keys = *[1, 3, 100].choose(&mut rng).expect("there are choices");
         // A worker whose next block is pruned cannot catch up.
         settings.retain_rounds = settings.gc_depth + 10_000;

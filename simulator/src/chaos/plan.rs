@@ -350,6 +350,7 @@ impl Dice {
             retain_rounds: gc_depth + self.pick(&[0, 20, 40, 80, 10_000, 10_000, 10_000, 10_000]),
             leader_timeout: self.pick(&[100, 400, 1000]),
             push_budget: self.pick(&[1 << 20, 64 << 20, 512 << 20]),
+            propose_early: self.pick(&[None, None, Some(true), Some(false)]),
             ..Settings::default()
         };
         let is_allowed = settings.check(stakes).is_ok();

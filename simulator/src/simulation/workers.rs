@@ -162,6 +162,9 @@ impl<O: Observer> Simulation<O> {
             }
         }
         source.advance(&disk.store, now, &mut sourced);
+        if worker.is_batch_awaited() {
+            source.on_batch_awaited(now);
+        }
         while let Some(mut batch) = worker
             .next_id()
             .and_then(|id| source.seal(id, now, &mut sourced))

@@ -138,6 +138,7 @@ fn set(
                 push_budget: 0,
                 min_free_bytes: Some(0),
                 blind_batches: true,
+                propose_early: Some(false),
                 ..Settings::default()
             };
             let known = as_map(&every);
