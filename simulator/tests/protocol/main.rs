@@ -3,12 +3,15 @@
 mod blind;
 mod byzantine;
 mod dod;
+mod early_proposals;
 mod fault_table;
 mod grants;
 mod model;
 mod planted;
+mod planted_rules;
 mod secrecy;
 mod seeds;
+mod shoal;
 
 use std::time::Duration;
 
