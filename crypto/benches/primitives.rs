@@ -1,8 +1,8 @@
 //! What a signature and a batch's digest cost: `cargo bench -p mrv-crypto`.
 
-use divan::counter::BytesCount;
+use divan::counter::{BytesCount, ItemsCount};
 use divan::{Bencher, black_box};
-use mrv_crypto::{Digest, Domain, KeyPair, VerifyingKey};
+use mrv_crypto::{Claim, Digest, Domain, KeyPair, KeySet, VerifyingKey};
 
 const BATCH_BYTES: usize = 500_000;
 
@@ -24,6 +24,28 @@ fn verify(bencher: Bencher) {
         keys.sign(&digest),
     );
     bencher.bench(|| assert!(key.verify(black_box(&digest), black_box(&signature))));
+}
+
+/// The members of a committee sign in rotation.
+#[divan::bench(consts = [10, 50, 100], args = [3, 7, 34, 67, 256, 512])]
+fn verify_together<const VALIDATORS: u8>(bencher: Bencher, signatures: u32) {
+    let keys: Vec<_> = (0..VALIDATORS)
+        .map(|seed| KeyPair::from_seed([seed; 32]))
+        .collect();
+    let claim = |index: u32| {
+        let signer = index % u32::from(VALIDATORS);
+        let digest = Digest::of(Domain::Vote, &index.to_le_bytes());
+        Claim {
+            signer,
+            digest,
+            signature: keys[signer as usize].sign(&digest),
+        }
+    };
+    let claims: Vec<_> = (0..signatures).map(claim).collect();
+    let set = KeySet::new(keys.iter().map(KeyPair::public));
+    bencher
+        .counter(ItemsCount::new(signatures))
+        .bench(|| assert!(set.verify_all(black_box(&claims))));
 }
 
 #[divan::bench]

@@ -1,8 +1,4 @@
 //! Ed25519 keys and signatures.
-//!
-//! There is one rule of verification, the strict one: a canonical scalar, no point of small order,
-//! and the equation without the cofactor. Batch verification accepts other signatures, so two
-//! validators could disagree about a certificate. It is not offered.
 
 use std::fmt;
 
@@ -11,7 +7,7 @@ use ed25519_dalek::Signer;
 
 use crate::{CryptoError, Digest};
 
-/// A validator's name. These are unchecked bytes; [`VerifyingKey::new`] checks them.
+/// A validator's name. These are unchecked bytes; [`VerifyingKey`](crate::VerifyingKey) checks them.
 #[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Encode, Decode)]
 pub struct PublicKey(pub [u8; 32]);
 
@@ -57,32 +53,5 @@ impl fmt::Debug for KeyPair {
         f.debug_struct("KeyPair")
             .field("public", &self.public())
             .finish_non_exhaustive()
-    }
-}
-
-/// A checked and decompressed public key. Keep it, since making one takes a square root.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct VerifyingKey(ed25519_dalek::VerifyingKey);
-
-impl VerifyingKey {
-    /// Refuses bytes that are no curve point, and points of small order, for which anyone can sign.
-    pub fn new(key: &PublicKey) -> Result<Self, CryptoError> {
-        match ed25519_dalek::VerifyingKey::from_bytes(&key.0) {
-            Ok(key) if !key.is_weak() => Ok(Self(key)),
-            _ => Err(CryptoError::InvalidPublicKey),
-        }
-    }
-
-    /// Whether `signature` is this key's over `digest`.
-    #[must_use]
-    pub fn verify(&self, digest: &Digest, signature: &Signature) -> bool {
-        self.verify_message(&digest.0, signature)
-    }
-
-    /// The same rule for a message that another protocol defines, such as a TLS handshake.
-    #[must_use]
-    pub fn verify_message(&self, message: &[u8], signature: &Signature) -> bool {
-        let signature = ed25519_dalek::Signature::from_bytes(&signature.0);
-        self.0.verify_strict(message, &signature).is_ok()
     }
 }

@@ -1,15 +1,20 @@
 //! Keys, signatures and digests.
 //!
 //! Only digests are signed, and every digest belongs to one [`Domain`], so a signature made for one
-//! purpose is never valid for another. Signatures are ed25519, always checked by the strict rule.
+//! purpose is never valid for another. Signatures are ed25519, and one rule decides
+//! whether they hold, [alone](VerifyingKey::verify) or [together](KeySet::verify_all).
 
 mod digest;
+mod key_set;
 mod keys;
 mod text;
+mod verifying_key;
 
 pub use digest::{Digest, Domain};
-pub use keys::{KeyPair, PublicKey, Signature, VerifyingKey};
+pub use key_set::{Claim, KeySet};
+pub use keys::{KeyPair, PublicKey, Signature};
 pub use text::decode_base64;
+pub use verifying_key::VerifyingKey;
 
 /// Why a key or its text cannot be used. No message repeats the text, which may be a secret.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]

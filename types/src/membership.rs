@@ -1,7 +1,7 @@
 //! A committee as the protocol sees it, and the statements that its members sign.
 
 use mrv_config::{Agreement, Committee, Settings, Stakes, ValidatorIndex, WorkerId};
-use mrv_crypto::{Digest, Domain, KeyPair, Signature, VerifyingKey};
+use mrv_crypto::{Claim, Digest, Domain, KeyPair, KeySet, Signature};
 
 use crate::limits::{MAX_HEADER_BATCHES, max_blind_header_batches};
 use crate::{BatchRef, Grant, Header, Proof, ValidatorSet, Vote, Vouch, codec};
@@ -14,6 +14,12 @@ pub trait Signer: Send + Sync {
 /// Checks the signatures of a committee.
 pub trait Keyring: Send + Sync {
     fn verify(&self, signer: ValidatorIndex, message: &Digest, signature: &Signature) -> bool;
+
+    /// Whether [`Self::verify`] accepts every claim. Real keys find that out faster.
+    fn verify_all(&self, claims: &[Claim]) -> bool {
+        let holds = |claim: &Claim| self.verify(claim.signer, &claim.digest, &claim.signature);
+        claims.iter().all(holds)
+    }
 }
 
 impl Signer for KeyPair {
@@ -23,22 +29,22 @@ impl Signer for KeyPair {
 }
 
 /// A committee's ed25519 keys. A key that is not a valid point verifies nothing.
-pub struct CommitteeKeys(Vec<Option<VerifyingKey>>);
+pub struct CommitteeKeys(KeySet);
 
 impl CommitteeKeys {
     pub fn new(committee: &Committee) -> Self {
         let authorities = committee.authorities().iter();
-        Self(
-            authorities
-                .map(|authority| VerifyingKey::new(&authority.name).ok())
-                .collect(),
-        )
+        Self(KeySet::new(authorities.map(|authority| authority.name)))
     }
 }
 
 impl Keyring for CommitteeKeys {
     fn verify(&self, signer: ValidatorIndex, message: &Digest, signature: &Signature) -> bool {
-        matches!(self.0.get(signer as usize), Some(Some(key)) if key.verify(message, signature))
+        self.0.verify(signer, message, signature)
+    }
+
+    fn verify_all(&self, claims: &[Claim]) -> bool {
+        self.0.verify_all(claims)
     }
 }
 

@@ -3,8 +3,7 @@
 use std::collections::HashSet;
 use std::sync::{Mutex, PoisonError};
 
-use mrv_config::ValidatorIndex;
-use mrv_crypto::{Digest, Signature};
+use mrv_crypto::Claim;
 
 use crate::Keyring;
 
@@ -14,24 +13,29 @@ const GENERATION_SIZE: usize = 4096;
 /// An entry is the signer, the statement and the exact bytes. With any less, a delegate could take a
 /// bad copy of a good proof, which voters who never saw the good one would refuse.
 #[derive(Default)]
-pub(crate) struct SignatureCache(Mutex<[HashSet<(ValidatorIndex, Digest, Signature)>; 2]>);
+pub(crate) struct SignatureCache(Mutex<[HashSet<Claim>; 2]>);
 
 impl SignatureCache {
-    pub(crate) fn verify(
+    /// Checks those that it does not know, as one batch.
+    pub(crate) fn verify_all(
         &self,
         keys: &dyn Keyring,
-        signer: ValidatorIndex,
-        message: &Digest,
-        signature: &Signature,
+        claims: impl IntoIterator<Item = Claim>,
     ) -> bool {
-        let entry = (signer, *message, *signature);
         let [newer, older] = &mut *self.0.lock().unwrap_or_else(PoisonError::into_inner);
-        if newer.contains(&entry) || older.contains(&entry) {
-            return true;
+        let unknown: Vec<_> = claims
+            .into_iter()
+            .filter(|claim| !newer.contains(claim) && !older.contains(claim))
+            .collect();
+        if !keys.verify_all(&unknown) {
+            return false;
         }
-        if newer.len() >= GENERATION_SIZE {
-            *older = std::mem::take(newer);
+        for claim in unknown {
+            if newer.len() >= GENERATION_SIZE {
+                *older = std::mem::take(newer);
+            }
+            newer.insert(claim);
         }
-        keys.verify(signer, message, signature) && newer.insert(entry)
+        true
     }
 }

@@ -1,9 +1,9 @@
 //! The edge between the network and the primary: every check that needs no protocol state.
 
-use std::sync::Arc;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use mrv_config::{Round, ValidatorIndex};
-use mrv_crypto::{Digest, Signature};
+use mrv_crypto::{Claim, Digest, Signature};
 
 use crate::limits::{MAX_GRANTED_BYTES, max_header_grants};
 use crate::signature_cache::SignatureCache;
@@ -14,6 +14,9 @@ use crate::{
 
 /// No DAG gets this far, and refusing higher rounds keeps sums of rounds from overflowing.
 const MAX_ROUND: Round = 1 << 62;
+/// A batch ends with the message that brings it to this size. A larger one would save little more,
+/// and one bad signature wastes all of it.
+const BATCH_SIGNATURES: usize = 512;
 
 /// Why a message is one that no honest validator sends.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
@@ -41,13 +44,15 @@ impl<T> Verified<T> {
     }
 }
 
-/// Checks the messages that reach one validator.
+/// Checks the messages that reach one validator. Clones share what it remembers.
 #[derive(Clone)]
 pub struct Verifier {
     me: ValidatorIndex,
     membership: Membership,
     keys: Arc<dyn Keyring>,
     cache: Arc<SignatureCache>,
+    /// The peers that have sent an invalid message, which no honest one ever does.
+    suspects: Arc<Mutex<ValidatorSet>>,
 }
 
 impl Verifier {
@@ -57,6 +62,7 @@ impl Verifier {
             membership,
             keys,
             cache: Arc::default(),
+            suspects: Arc::default(),
         }
     }
 
@@ -66,9 +72,84 @@ impl Verifier {
         sender: ValidatorIndex,
         message: PrimaryMessage,
     ) -> Result<Verified<PrimaryMessage>, Invalid> {
-        let is_peer = sender != self.me && self.membership.everyone().contains(sender);
-        require(is_peer, "a sender that is not a peer")?;
-        match &message {
+        require(self.is_peer(sender), "a sender that is not a peer")?;
+        self.check(sender, &message).inspect_err(|_| {
+            self.suspects().insert(sender);
+        })?;
+        Ok(Verified { sender, message })
+    }
+
+    /// Gives each message the outcome that [`Self::verify`] would, at a fraction of the cost: the
+    /// signatures of votes and certificates are checked in batches, whoever sent them.
+    ///
+    /// If a batch fails, its messages are checked again one by one, which finds a
+    /// [suspect](Self::is_suspect). A suspect's messages are left unchecked, as `None`, for the caller
+    /// to charge and verify singly. So a peer can spoil only the batches under way when it first lies.
+    pub fn verify_together(
+        &self,
+        messages: &[(ValidatorIndex, &PrimaryMessage)],
+    ) -> Vec<Option<Result<Verified<PrimaryMessage>, Invalid>>> {
+        let mut outcomes = Vec::with_capacity(messages.len());
+        while outcomes.len() < messages.len() {
+            let (mut batch, mut members) = (Vec::new(), Vec::new());
+            for &(sender, message) in &messages[outcomes.len()..] {
+                members.push((sender, message, self.join(&mut batch, sender, message)));
+                if batch.len() >= BATCH_SIGNATURES {
+                    break;
+                }
+            }
+            let all_hold = self.keys.verify_all(&batch);
+            outcomes.extend(members.into_iter().map(|(sender, message, has_joined)| {
+                let message = message.clone();
+                if has_joined && all_hold {
+                    Some(Ok(Verified { sender, message }))
+                } else {
+                    (!self.is_suspect(sender)).then(|| self.verify(sender, message))
+                }
+            }));
+        }
+        outcomes
+    }
+
+    /// Whether this verifier has ever refused a message of the peer's.
+    pub fn is_suspect(&self, peer: ValidatorIndex) -> bool {
+        self.suspects().contains(peer)
+    }
+
+    fn suspects(&self) -> MutexGuard<'_, ValidatorSet> {
+        self.suspects.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    fn is_peer(&self, sender: ValidatorIndex) -> bool {
+        sender != self.me && self.membership.everyone().contains(sender)
+    }
+
+    /// Adds the signatures of a vote or a certificate, if they are all that is left to check.
+    fn join(
+        &self,
+        batch: &mut Vec<Claim>,
+        sender: ValidatorIndex,
+        message: &PrimaryMessage,
+    ) -> bool {
+        if !self.is_peer(sender) || self.is_suspect(sender) {
+            return false;
+        }
+        match message {
+            PrimaryMessage::Vote(vote) => {
+                let signed = self.membership.vote_message(&vote.header);
+                batch.push(claim(sender, signed, &vote.signature));
+                true
+            }
+            PrimaryMessage::Certificate(certificate) => {
+                let votes = self.votes_in(certificate);
+                votes.map(|votes| batch.extend(votes)).is_ok()
+            }
+            _ => false,
+        }
+    }
+
+    fn check(&self, sender: ValidatorIndex, message: &PrimaryMessage) -> Result<(), Invalid> {
+        match message {
             PrimaryMessage::Header(header) => {
                 require(header.author() == sender, "a header by another validator")?;
                 self.check_shape(header)?;
@@ -92,7 +173,7 @@ impl Verifier {
             PrimaryMessage::Vouch(vouch) => {
                 let signed = self.membership.vouch_message(&vouch.list);
                 require(
-                    self.is_signed(sender, &signed, &vouch.signature),
+                    self.all_hold([claim(sender, signed, &vouch.signature)]),
                     "a vouch with a bad signature",
                 )?;
             }
@@ -130,11 +211,19 @@ impl Verifier {
             )?,
             PrimaryMessage::FetchEnd { .. } | PrimaryMessage::Reminder { vote: None, .. } => {}
         }
-        Ok(Verified { sender, message })
+        Ok(())
     }
 
     /// Checks a certificate's votes. Its honest voters have checked its grants.
     pub fn check_certificate(&self, certificate: &Certificate) -> Result<(), Invalid> {
+        require(
+            self.keys.verify_all(&self.votes_in(certificate)?),
+            "a certificate with a bad signature",
+        )
+    }
+
+    /// Checks all of a certificate but its signatures, and returns those.
+    fn votes_in(&self, certificate: &Certificate) -> Result<Vec<Claim>, Invalid> {
         let Certificate {
             header,
             voters,
@@ -150,9 +239,7 @@ impl Verifier {
             "a certificate whose voters and votes differ",
         )?;
         let signed = self.membership.vote_message(&header.digest());
-        let mut votes = voters.iter().zip(signatures.iter());
-        let all_good = votes.all(|(voter, signature)| self.keys.verify(voter, &signed, signature));
-        require(all_good, "a certificate with a bad signature")
+        Ok(claims(*voters, signed, signatures).collect())
     }
 
     fn check_shape(&self, header: &Header) -> Result<(), Invalid> {
@@ -232,13 +319,13 @@ impl Verifier {
     }
 
     fn check_grants(&self, header: &Header) -> Result<(), Invalid> {
-        for grant in header.old_grants() {
+        let old_grants = header.old_grants().iter().map(|grant| {
             let signed = self
                 .membership
                 .old_grant_message(&grant.batch, header.author());
-            let is_good = self.is_signed(grant.batch.id.author, &signed, &grant.signature);
-            require(is_good, "a grant with a bad signature")?;
-        }
+            claim(grant.batch.id.author, signed, &grant.signature)
+        });
+        require(self.all_hold(old_grants), "a grant with a bad signature")?;
         header
             .grants()
             .iter()
@@ -258,19 +345,36 @@ impl Verifier {
         let list = proof.list.digest();
         let signed = self.membership.grant_message(&list, delegate);
         require(
-            self.is_signed(proof.list.author, &signed, signature),
+            self.all_hold([claim(proof.list.author, signed, signature)]),
             "a grant with a bad signature",
         )?;
         let signed = self.membership.vouch_message(&list);
-        let mut vouches = proof.vouchers.iter().zip(proof.signatures.iter());
         require(
-            vouches.all(|(voucher, signature)| self.is_signed(voucher, &signed, signature)),
+            self.all_hold(claims(proof.vouchers, signed, &proof.signatures)),
             "a grant with a bad vouch",
         )
     }
 
     /// For the signatures of grants, which come more than once.
-    fn is_signed(&self, signer: ValidatorIndex, message: &Digest, signature: &Signature) -> bool {
-        self.cache.verify(&*self.keys, signer, message, signature)
+    fn all_hold(&self, claims: impl IntoIterator<Item = Claim>) -> bool {
+        self.cache.verify_all(&*self.keys, claims)
     }
+}
+
+fn claim(signer: ValidatorIndex, digest: Digest, &signature: &Signature) -> Claim {
+    Claim {
+        signer,
+        digest,
+        signature,
+    }
+}
+
+/// The signatures are in the order of their signers.
+fn claims(
+    signers: ValidatorSet,
+    digest: Digest,
+    signatures: &[Signature],
+) -> impl Iterator<Item = Claim> {
+    let signed = signers.iter().zip(signatures);
+    signed.map(move |(signer, signature)| claim(signer, digest, signature))
 }
