@@ -24,8 +24,9 @@ use crate::stats::Counter;
 use crate::tls::Tls;
 use crate::{Peer, Role, tune_socket};
 
-/// Rises whenever the hello or any message between nodes changes incompatibly.
-const PROTOCOL_VERSION: u32 = 2;
+/// Rises whenever the hello or any message between nodes changes incompatibly, or the rule for
+/// which signatures hold.
+const PROTOCOL_VERSION: u32 = 3;
 const MAX_HELLO_BYTES: usize = 128 << 10;
 /// For TLS and the hellos together.
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
@@ -276,7 +277,7 @@ mod tests {
         #![proptest_config(ProptestConfig { cases: 4000, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..ProptestConfig::default() })]
 
         #[test]
-        fn a_hello_is_refused_or_has_one_encoding(version in 0..3u32, rest in prop::collection::vec(prop_oneof![0..3u8, Just(0), any::<u8>()], 0..12)) {
+        fn a_hello_is_refused_or_has_one_encoding(version in PROTOCOL_VERSION - 1..=PROTOCOL_VERSION + 1, rest in prop::collection::vec(prop_oneof![0..3u8, Just(0), any::<u8>()], 0..12)) {
             let bytes = [&version.to_be_bytes()[..], &rest].concat();
             match Hello::parse(&bytes) {
                 Ok(hello) => prop_assert_eq!(&hello.to_frame()[PREFIX_BYTES..], bytes),

@@ -125,11 +125,11 @@ async fn a_bad_hello_is_refused_with_its_cause() {
     let (hub, address) = Node::hub().await;
     for (hello, cause) in [
         (
-            framed(&[0, 0, 0, 1]),
-            "the protocol version is 2 here but 1 there",
+            framed(&[0, 0, 0, 2]),
+            "the protocol version is 3 here but 2 there",
         ),
-        (framed(&[0, 0, 0, 2, 0]), "its hello is malformed"),
-        (framed(b"\0\0\0\x02\0\0\0\0\0\0junk"), "is damaged"),
+        (framed(&[0, 0, 0, 3, 0]), "its hello is malformed"),
+        (framed(b"\0\0\0\x03\0\0\0\0\0\0junk"), "is damaged"),
         (vec![0, 2, 0, 1], "its hello of 131073 B is over the limit"),
     ] {
         let tls = Tls::client(&endpoint(1).identity).unwrap();
