@@ -3,6 +3,7 @@
 mod admission;
 mod certification;
 mod execution;
+mod look_ahead;
 mod workers;
 
 use mrv_config::{Round, ValidatorIndex};
@@ -22,6 +23,7 @@ use crate::storage::retention::Retention;
 use crate::sync::{CatchUp, CertificateWaiter, Helper, Histories, ParentFetcher, RollCall};
 use crate::vote::{Aggregator, Availability, Voter, Voucher};
 use crate::{Effects, LastVote, ResumePoint, Setup, Storage};
+pub use look_ahead::LookAhead;
 
 /// A primary's progress and the sizes of its queues.
 #[derive(Clone, Debug, Default)]
@@ -53,6 +55,7 @@ pub struct Status {
 /// 1. Give it every input that is waiting. Drop the peers' messages that it does not
 ///    [admit](Self::admit), and pass the rest through a `Verifier`. If that refuses one, close the
 ///    link and drop what else waits from it. Read no peer before [`Self::readable_at`].
+///    What a [`LookAhead`] picks may be verified beforehand, all together, and must still be admitted.
 /// 2. Call [`Self::end_turn`], also when only [`Self::next_deadline`] has passed.
 /// 3. Apply the [`Effects`]: all writes as one atomic write, flushed if asked, and then the actions.
 ///    The next turn reads those writes from the [`Storage`].

@@ -60,7 +60,7 @@ impl Turns {
                 Input::Peer(LinkEvent::Message(peer, message, _)) => Some((*peer, message)),
                 _ => None,
             });
-            let mut checked = verification::check_certificates(
+            let mut checked = verification::check_ahead(
                 messages,
                 &self.primary,
                 &self.verifier,

@@ -1,67 +1,53 @@
-//! Spreads a turn's certificate checks over the cores, when there are enough to be worth it. They
-//! are most of a large committee's work.
+//! Checks a turn's votes and certificates together, and spreads them over the cores when there are
+//! enough to be worth it. They are most of a large committee's work.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::num::NonZero;
-use std::sync::{LazyLock, OnceLock};
+use std::sync::LazyLock;
 use std::thread;
 
 use mrv_config::ValidatorIndex;
 use mrv_primary::Primary;
-use mrv_types::{Certificate, Invalid, PrimaryMessage, Verified, Verifier};
+use mrv_types::{Instant, Invalid, PrimaryMessage, Verified, Verifier};
 
-/// Fewer signatures than this are not worth starting a thread for.
-const MIN_SIGNATURES_PER_THREAD: usize = 32;
+/// Fewer signatures than this are not worth a thread and a batch of their own.
+const MIN_SIGNATURES_PER_THREAD: usize = 128;
 
 static CORES: LazyLock<usize> =
     LazyLock::new(|| thread::available_parallelism().map_or(1, NonZero::get));
 
 pub(super) type Checked = Result<Verified<PrimaryMessage>, Invalid>;
 
-/// Checks the first copy of each needed certificate, and returns the outcomes by position. The
-/// caller checks any other message itself, in order, if the primary still needs it by then.
-///
-/// No check of a peer's certificates starts once one of them has failed.
-pub(super) fn check_certificates<'a>(
+/// A message with its position in the turn, and its sender.
+type Placed<'a> = (usize, (ValidatorIndex, &'a PrimaryMessage));
+
+/// Checks the votes and certificates that the primary will need, and returns the outcomes by position.
+/// The caller checks any other message itself, in order, if the primary admits it.
+pub(super) fn check_ahead<'a>(
     inputs: impl Iterator<Item = Option<(ValidatorIndex, &'a PrimaryMessage)>>,
     primary: &Primary,
     verifier: &Verifier,
-    now: mrv_types::Instant,
+    now: Instant,
 ) -> BTreeMap<usize, Checked> {
-    let (mut slots, mut signatures, mut work) = (BTreeSet::new(), 0, Vec::new());
-    for (position, input) in inputs.enumerate() {
-        if let Some((peer, message @ PrimaryMessage::Certificate(certificate))) = input
-            && primary.would_admit(peer, message, now)
-            && may_join_dag(certificate, primary)
-            && slots.insert(certificate.slot())
-        {
-            signatures += certificate.signatures.len();
-            work.push((position, peer, message));
-        }
-    }
-    let threads = (signatures / MIN_SIGNATURES_PER_THREAD).min(*CORES);
-    if threads < 2 {
-        return BTreeMap::new();
-    }
-    let has_failed: BTreeMap<_, _> = work
-        .iter()
-        .map(|&(_, peer, _)| (peer, OnceLock::new()))
+    let mut look_ahead = primary.look_ahead(now);
+    let work: Vec<Placed<'_>> = inputs
+        .enumerate()
+        .filter_map(|(position, input)| Some((position, input?)))
+        .filter(|&(_, (peer, message))| {
+            !verifier.is_suspect(peer) && look_ahead.picks(peer, message)
+        })
         .collect();
-    let check = |share: &[(usize, ValidatorIndex, &PrimaryMessage)]| -> Vec<_> {
-        share
-            .iter()
-            .filter(|(_, peer, _)| has_failed[peer].get().is_none())
-            .map(|&(position, peer, message)| {
-                let checked = verifier.verify(peer, message.clone());
-                if checked.is_err() {
-                    has_failed[&peer].get_or_init(|| ());
-                }
-                (position, checked)
-            })
+    let check = |share: &[Placed<'_>]| -> Vec<_> {
+        let (positions, messages): (Vec<_>, Vec<_>) = share.iter().copied().unzip();
+        let outcomes = positions
+            .into_iter()
+            .zip(verifier.verify_together(&messages));
+        outcomes
+            .filter_map(|(position, checked)| Some((position, checked?)))
             .collect()
     };
     thread::scope(|scope| {
-        let mut shares = work.chunks(work.len().div_ceil(threads));
+        let mut shares = shares(&work, *CORES);
         let own = shares.next().unwrap_or_default();
         let started: Vec<_> = shares
             .filter_map(|share| {
@@ -80,11 +66,24 @@ pub(super) fn check_certificates<'a>(
     })
 }
 
-/// A peer could send any other kind again and again, so those are checked only once they are charged.
-fn may_join_dag(Certificate { header, .. }: &Certificate, primary: &Primary) -> bool {
-    let dag = primary.dag();
-    !dag.is_settled(header.slot())
-        && (!dag.missing_parents(header).is_empty() || dag.has_same_parents(header))
+/// Cuts the work into at most `cores` runs, with about as many signatures in each.
+fn shares<'a, 'b>(work: &'a [Placed<'b>], cores: usize) -> impl Iterator<Item = &'a [Placed<'b>]> {
+    let signatures = |(_, (_, message)): &Placed<'_>| match message {
+        PrimaryMessage::Certificate(certificate) => certificate.signatures.len(),
+        _ => 1,
+    };
+    let total: usize = work.iter().map(signatures).sum();
+    let each = total / (total / MIN_SIGNATURES_PER_THREAD).clamp(1, cores) + 1;
+    let (mut rest, mut taken) = (work, 0);
+    (1..=cores).filter_map(move |share| {
+        let is_in_share = |placed: &&Placed<'_>| {
+            let has_room = taken < share * each;
+            taken += if has_room { signatures(placed) } else { 0 };
+            has_room
+        };
+        let length = rest.iter().take_while(is_in_share).count();
+        rest.split_off(..length).filter(|share| !share.is_empty())
+    })
 }
 
 #[cfg(test)]
@@ -93,13 +92,20 @@ mod tests {
 
     use mrv_crypto::{Digest, Signature};
     use mrv_primary::{MemoryStorage, Setup};
-    use mrv_types::{CommitteeKeys, Header, Instant, Slot, ValidatorSet};
+    use mrv_types::{Certificate, CommitteeKeys, Header, Slot, ValidatorSet, Vote};
 
     use super::*;
     use crate::{Parameters, local_committee};
 
+    fn forge(round: u64, voters: u32) -> PrimaryMessage {
+        let parents = (ValidatorSet::all(4), Digest::default());
+        let header = Header::new(Slot { round, creator: 1 }, parents, vec![], vec![]);
+        let votes = (0..voters).map(|voter| (voter, Signature([7; 64])));
+        PrimaryMessage::Certificate(Certificate::new(header, votes))
+    }
+
     #[test]
-    fn a_peers_forgeries_cost_one_check_for_each_thread() {
+    fn a_peers_forgeries_spoil_one_turn_and_no_other_peers_votes() {
         let configs = local_committee(4, 1, &Parameters::default(), "unused".as_ref()).unwrap();
         let (config, now) = (&configs[0], Instant::default());
         let setup = Setup {
@@ -111,20 +117,55 @@ mod tests {
         };
         let primary = Primary::recover(setup, &MemoryStorage::default(), now).unwrap();
         let keys = Arc::new(CommitteeKeys::new(&config.committee));
-        let forge = |round| {
-            let parents = (ValidatorSet::all(4), Digest::default());
-            let header = Header::new(Slot { round, creator: 1 }, parents, vec![], vec![]);
-            let votes = (0..3).map(|voter| (voter, Signature([7; 64])));
-            PrimaryMessage::Certificate(Certificate::new(header, votes))
-        };
-        let forged: Vec<_> = (2..258).map(forge).collect();
-        let checked = check_certificates(
-            forged.iter().map(|message| Some((1, message))),
-            &primary,
-            &Verifier::new(0, config.membership(), keys),
-            now,
+        let verifier = Verifier::new(0, config.membership(), keys);
+        let parents = (ValidatorSet::all(4), Digest::default());
+        let header = Header::new(
+            Slot {
+                round: 1,
+                creator: 3,
+            },
+            parents,
+            vec![],
+            vec![],
         );
-        assert!(checked.len() <= *CORES && checked.values().all(Result::is_err));
-        assert_eq!(checked.is_empty(), *CORES == 1);
+        let vote = PrimaryMessage::Vote(config.membership().vote(&configs[2].keys, &header));
+        let forged: Vec<_> = (2..258).map(|round| forge(round, 3)).collect();
+        let turn = || {
+            let forged = forged.iter().map(|message| Some((1, message)));
+            let inputs = [None, Some((configs[2].me, &vote))]
+                .into_iter()
+                .chain(forged);
+            let mut checked = check_ahead(inputs, &primary, &verifier, now);
+            assert!(checked.remove(&1).unwrap().is_ok());
+            assert!(checked.values().all(Result::is_err));
+            checked.len()
+        };
+        assert!((1..=*CORES).contains(&turn()));
+        assert_eq!(turn(), 0);
+    }
+
+    #[test]
+    fn shares_are_even_in_signatures_and_leave_nothing_out() {
+        let vote = PrimaryMessage::Vote(Vote {
+            header: Digest::default(),
+            signature: Signature([7; 64]),
+        });
+        let certificate = forge(1, 50);
+        for (votes, certificates, cores, expected) in [
+            (0, 0, 4, &[][..]),
+            (255, 0, 4, &[255]),
+            (256, 0, 1, &[256]),
+            (256, 0, 4, &[129, 127]),
+            (199, 4, 2, &[200, 3]),
+            (0, 40, 4, &[11, 10, 10, 9]),
+        ] {
+            let messages = [
+                vec![(1, &vote); votes],
+                vec![(1, &certificate); certificates],
+            ];
+            let work: Vec<_> = messages.concat().into_iter().enumerate().collect();
+            let lengths: Vec<_> = shares(&work, cores).map(<[_]>::len).collect();
+            assert_eq!(lengths, expected);
+        }
     }
 }

@@ -24,8 +24,7 @@ impl Primary {
                 .charge_signatures(sender, message, is_votable, now)
     }
 
-    /// Whether [`Self::admit`] would take a vote or a certificate now. This charges nothing. It is for
-    /// a driver that checks several at once, which must stop at a peer's first bad one.
+    /// Whether [`Self::admit`] would take a vote or a certificate now. This charges nothing.
     pub fn would_admit(
         &self,
         sender: ValidatorIndex,

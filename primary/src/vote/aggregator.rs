@@ -110,11 +110,19 @@ impl Aggregator {
     pub(crate) fn needs_vote(&self, voter: ValidatorIndex, vote: &Vote) -> bool {
         match self.ballots.get(&vote.header) {
             Some(ballot) => ballot.is_open && !ballot.has_quorum && !ballot.voters.contains(voter),
-            None => {
-                let has_room = |early: &Vec<_>| early.len() < self.early.len();
-                self.is_small && self.early.get(voter as usize).is_some_and(has_room)
-            }
+            None => self.room_for_early_votes(voter) > 0,
         }
+    }
+
+    /// Whose votes are counted for a header, if it has a ballot.
+    pub(crate) fn voters(&self, header: &Digest) -> Option<ValidatorSet> {
+        self.ballots.get(header).map(|ballot| ballot.voters)
+    }
+
+    /// How many more of a voter's votes may overtake their headers.
+    pub(crate) fn room_for_early_votes(&self, voter: ValidatorIndex) -> usize {
+        let early = self.early.get(voter as usize).filter(|_| self.is_small);
+        early.map_or(0, |early| self.early.len().saturating_sub(early.len()))
     }
 
     /// `our_round` is the highest in our DAG.

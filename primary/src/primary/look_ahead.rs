@@ -1,0 +1,88 @@
+//! Which of a turn's messages may be checked before they are admitted, so that they can share a batch.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use mrv_config::ValidatorIndex;
+use mrv_crypto::Digest;
+use mrv_types::{Certificate, Instant, PrimaryMessage, Slot, ValidatorSet, Vote};
+
+use super::Primary;
+
+/// Picks the votes and certificates that the primary is about to need. Show it one turn's messages in
+/// order, before the primary gets any.
+///
+/// Nothing is charged yet, so it picks only those that are refunded if they are good. A peer could
+/// send any other kind again and again. A message that it passes over is admitted and checked as usual.
+pub struct LookAhead<'a> {
+    primary: &'a Primary,
+    now: Instant,
+    /// For each header, the voters that it will have once the picked messages are in.
+    voters: BTreeMap<Digest, ValidatorSet>,
+    /// For each voter, how many of its votes have overtaken their headers.
+    early_votes: BTreeMap<ValidatorIndex, usize>,
+    /// The slots of the picked certificates.
+    slots: BTreeSet<Slot>,
+    /// The peers whose allowance may run out in this turn, so that their later messages are dropped.
+    spenders: ValidatorSet,
+}
+
+impl Primary {
+    pub fn look_ahead(&self, now: Instant) -> LookAhead<'_> {
+        LookAhead {
+            primary: self,
+            now,
+            voters: BTreeMap::new(),
+            early_votes: BTreeMap::new(),
+            slots: BTreeSet::new(),
+            spenders: ValidatorSet::default(),
+        }
+    }
+}
+
+impl LookAhead<'_> {
+    pub fn picks(&mut self, sender: ValidatorIndex, message: &PrimaryMessage) -> bool {
+        let would_admit = || {
+            !self.spenders.contains(sender) && self.primary.would_admit(sender, message, self.now)
+        };
+        match message {
+            PrimaryMessage::Vote(vote) if would_admit() => self.picks_vote(sender, vote),
+            PrimaryMessage::Certificate(certificate) if would_admit() => {
+                self.picks_certificate(sender, certificate)
+            }
+            _ => false,
+        }
+    }
+
+    fn picks_vote(&mut self, voter: ValidatorIndex, vote: &Vote) -> bool {
+        let (aggregator, membership) = (&self.primary.aggregator, &self.primary.context.membership);
+        let counted = aggregator.voters(&vote.header);
+        if counted.is_none() {
+            let early_votes = self.early_votes.entry(voter).or_default();
+            *early_votes += 1;
+            if *early_votes > aggregator.room_for_early_votes(voter) {
+                return false;
+            }
+        }
+        let voters = self
+            .voters
+            .entry(vote.header)
+            .or_insert(counted.unwrap_or_default());
+        !membership.is_quorum(*voters) && voters.insert(voter)
+    }
+
+    fn picks_certificate(&mut self, sender: ValidatorIndex, certificate: &Certificate) -> bool {
+        let (dag, header) = (self.primary.dag(), &certificate.header);
+        let may_join_dag = !dag.is_settled(header.slot())
+            && (!dag.missing_parents(header).is_empty() || dag.has_same_parents(header));
+        if !may_join_dag {
+            self.spenders.insert(sender);
+            return false;
+        }
+        let voters = self.voters.entry(header.digest()).or_default();
+        if self.primary.context.membership.is_quorum(*voters) || !self.slots.insert(header.slot()) {
+            return false;
+        }
+        *voters = certificate.voters;
+        true
+    }
+}
