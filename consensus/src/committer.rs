@@ -7,6 +7,7 @@ use crate::Dag;
 use crate::leaders::Leaders;
 use crate::links::Links;
 use crate::rules::{CommitRule, rule_for};
+use crate::unbacked::Unbacked;
 
 /// Consensus: holds the DAG, and decides which leaders commit and with what history.
 ///
@@ -22,6 +23,7 @@ pub struct Committer {
     gc_depth: u64,
     dag: Dag,
     links: Links,
+    unbacked: Unbacked,
     last_leader: Option<Slot>,
     next_commit: u64,
     next_block: u64,
@@ -36,6 +38,7 @@ impl Committer {
             rule: rule_for(settings.consensus),
             gc_depth: settings.gc_depth,
             dag: Dag::default(),
+            unbacked: Unbacked::default(),
             last_leader: None,
             next_commit: 0,
             next_block: 0,
@@ -49,10 +52,12 @@ impl Committer {
             self.dag.insert(certificate);
         }
         for commit in commits {
+            let mut headers = Vec::new();
             for vertex in &commit.vertices {
                 self.dag.mark_committed(vertex.slot);
+                headers.extend(self.dag.get(vertex.slot).map(|held| held.header.clone()));
             }
-            self.advance_past(commit);
+            self.advance_past(commit, headers);
         }
     }
 
@@ -89,6 +94,16 @@ impl Committer {
         self.next_commit
     }
 
+    /// How many of those follow from our certificates alone, so that any peer can make them too.
+    pub fn backed_commits(&self) -> u64 {
+        self.next_commit - self.unbacked.len()
+    }
+
+    /// The headers of the other commits.
+    pub fn unbacked_headers(&self) -> impl Iterator<Item = &Header> {
+        self.unbacked.headers()
+    }
+
     pub fn gc_round_after(&self, commit: &Commit) -> Round {
         commit.leader.round.saturating_sub(self.gc_depth)
     }
@@ -103,6 +118,7 @@ impl Committer {
         }
         let round = certificate.round();
         self.dag.insert(certificate);
+        self.drop_backed();
         // It counts toward the nearest candidate below it, or is one whose headers came first.
         self.commit_from(round.saturating_sub(2), round)
     }
@@ -174,7 +190,7 @@ impl Committer {
     }
 
     fn commit(&mut self, leader: Slot) -> (Commit, Vec<Header>) {
-        let (vertices, headers) = self.dag.take_history(leader).into_iter().unzip();
+        let (vertices, headers): (_, Vec<_>) = self.dag.take_history(leader).into_iter().unzip();
         let commit = Commit {
             index: self.next_commit,
             leader,
@@ -182,11 +198,19 @@ impl Committer {
             first_block: self.next_block,
             vertices,
         };
-        self.advance_past(&commit);
+        self.advance_past(&commit, headers.clone());
         (commit, headers)
     }
 
-    fn advance_past(&mut self, commit: &Commit) {
+    fn drop_backed(&mut self) {
+        let (dag, no_links) = (&self.dag, Links::default());
+        let commits = |leader| self.rule.commits(dag, &no_links, &self.membership, leader);
+        self.unbacked.drop_backed(dag, commits);
+    }
+
+    fn advance_past(&mut self, commit: &Commit, headers: Vec<Header>) {
+        self.unbacked.push(commit.leader, &self.leaders, headers);
+        self.drop_backed();
         self.last_leader = Some(commit.leader);
         self.next_commit = commit.index + 1;
         self.next_block = commit.end_block();

@@ -13,6 +13,7 @@ mod dag;
 mod leaders;
 mod links;
 mod rules;
+mod unbacked;
 
 pub use committer::Committer;
 pub use dag::Dag;

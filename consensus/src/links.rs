@@ -9,7 +9,7 @@ use mrv_types::{Header, Slot, ValidatorSet};
 const HEADERS_PER_AUTHOR: usize = 4;
 
 /// The rounds and parents of each author's latest headers, oldest first.
-#[derive(Debug)]
+#[derive(Debug, Default)]
 pub(crate) struct Links(Vec<VecDeque<(Round, ValidatorSet)>>);
 
 impl Links {

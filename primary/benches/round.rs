@@ -4,13 +4,14 @@
 //! orders by MRV. Its store is in memory, and there are no links. Making the inputs is not timed.
 //!
 //! A turn's signatures share a batch, so the cost depends on how many messages wait when a turn
-//! begins. An idle primary takes them one at a time, and a busy one as many as the node allows.
+//! begins. It is highest if they come evenly through the round, since a turn then gets only those of
+//! one [`Primary::turn_interval`]. It is lowest if they come in bursts, which fill the turns.
 
 use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use mrv_config::{Authority, Committee, Settings, ValidatorIndex};
+use mrv_config::{Authority, Committee, Consensus, Settings, ValidatorIndex};
 use mrv_crypto::{Digest, KeyPair, Signature, VerifyingKey};
 use mrv_primary::{Action, Effects, Event, MemoryStorage, Primary, Setup};
 use mrv_types::{
@@ -20,8 +21,16 @@ use mrv_types::{
 use rustix::time::{ClockId, clock_gettime};
 
 const ROUNDS: u32 = 12;
-/// The last is the most that the node takes.
-const MESSAGES_PER_TURN: [usize; 3] = [1, 16, 256];
+/// About that of two hops between five regions.
+const ROUND_TIME: Duration = Duration::from_millis(180);
+/// The most that the node takes.
+const MAX_MESSAGES_PER_TURN: usize = 256;
+
+#[derive(Clone, Copy)]
+enum Arrivals {
+    Even,
+    Bursts,
+}
 
 /// The yardstick: every signature alone, by ed25519's strict rule.
 struct StrictKeys(Vec<VerifyingKey>);
@@ -81,17 +90,27 @@ struct Bench {
     primary: Primary,
     storage: MemoryStorage,
     verifier: Verifier,
-    messages_per_turn: usize,
+    arrivals: Arrivals,
+    messages_per_round: usize,
     now: Instant,
     spent: Duration,
 }
 
 impl Bench {
-    fn new(validators: &Validators, keys: Arc<dyn Keyring>, messages_per_turn: usize) -> Self {
+    fn new(
+        validators: &Validators,
+        keys: Arc<dyn Keyring>,
+        consensus: Consensus,
+        arrivals: Arrivals,
+    ) -> Self {
         let setup = Setup {
             me: 0,
             membership: validators.membership.clone(),
-            settings: Settings::default(),
+            settings: Settings {
+                consensus,
+                propose_early: Some(false),
+                ..Settings::default()
+            },
             signer: Arc::new(validators.keys[0].clone()),
             roll_call_wait: Default::default(),
         };
@@ -100,7 +119,8 @@ impl Bench {
             primary: Primary::recover(setup, &storage, now).unwrap(),
             storage,
             verifier: Verifier::new(0, validators.membership.clone(), keys),
-            messages_per_turn,
+            arrivals,
+            messages_per_round: validators.keys.len().pow(2),
             now,
             spent: Duration::ZERO,
         };
@@ -113,7 +133,14 @@ impl Bench {
         let frames: Vec<_> = messages
             .map(|(peer, message)| (peer, codec::encode(&message)))
             .collect();
-        for frames in frames.chunks(self.messages_per_turn) {
+        let per_turn = match self.arrivals {
+            Arrivals::Even => {
+                let share = self.primary.turn_interval().div_duration_f64(ROUND_TIME);
+                (self.messages_per_round as f64 * share) as usize
+            }
+            Arrivals::Bursts => frames.len(),
+        };
+        for frames in frames.chunks(per_turn.clamp(1, MAX_MESSAGES_PER_TURN)) {
             self.turn(frames);
         }
     }
@@ -125,22 +152,16 @@ impl Bench {
             .iter()
             .map(|(peer, frame)| (*peer, codec::decode(frame).unwrap()))
             .collect();
-        let mut look_ahead = self.primary.look_ahead(self.now);
-        let (positions, picked): (Vec<_>, Vec<_>) = messages
+        let inputs = messages
             .iter()
-            .map(|(peer, message)| (*peer, message))
-            .enumerate()
-            .filter(|&(_, (peer, message))| look_ahead.picks(peer, message))
-            .unzip();
-        let outcomes = self.verifier.verify_together(&picked);
-        let mut checked: HashMap<_, _> = positions.into_iter().zip(outcomes).collect();
+            .map(|(peer, message)| Some((*peer, message)));
+        let picked = self.primary.look_ahead(inputs, &self.verifier, self.now);
+        let mut checked = self.verifier.verify_arrivals(&picked);
         for (position, (peer, message)) in messages.into_iter().enumerate() {
-            if self.primary.admit(peer, &message, self.now) {
-                let checked = checked.remove(&position).flatten();
-                let message = checked.unwrap_or_else(|| self.verifier.verify(peer, message));
-                self.primary
-                    .on_message(message.unwrap(), self.now, &mut out);
-            }
+            let checked = checked.remove(&position);
+            self.primary
+                .take(peer, message, checked, &self.verifier, self.now, &mut out)
+                .unwrap();
         }
         self.primary
             .end_turn(&self.storage, self.now, &mut out)
@@ -152,8 +173,7 @@ impl Bench {
         out.actions
     }
 
-    /// Returns the round's hops: two if the primary made every certificate from votes.
-    fn round(&mut self, round: u64, validators: &mut Validators, shares_votes: bool) -> u8 {
+    fn round(&mut self, round: u64, validators: &mut Validators, shares_votes: bool) {
         self.now = self.now + Duration::from_millis(Settings::default().max_header_delay);
         let own = self.turn(&[]).into_iter().find_map(|action| match action {
             Action::Report(Event::Proposed(header)) => Some(header),
@@ -169,6 +189,8 @@ impl Bench {
         let proposals = theirs.iter().cloned().map(PrimaryMessage::Header);
         self.deliver(peers.clone().zip(proposals));
 
+        // Votes are shared only where they are slow to come.
+        self.now = self.now + ROUND_TIME;
         // Peers are served in rotation, and each votes for the headers in an order of its own.
         let mut voted = vec![own.expect("the timer has passed")];
         voted.extend(theirs.iter().filter(|_| shares_votes).cloned());
@@ -177,11 +199,11 @@ impl Bench {
             let header = &voted[(step + peer as usize) % voted.len()];
             (peer, PrimaryMessage::Vote(validators.vote(peer, header)))
         }));
-        let is_complete = self.primary.dag().round(round).count() == everyone.len();
+        let made = self.primary.dag().round(round).count();
+        assert_eq!(made, if shares_votes { everyone.len() } else { 1 });
 
         let certify = |header| PrimaryMessage::Certificate(validators.certify(header));
         self.deliver(peers.zip(theirs.iter().map(certify)));
-        if is_complete { 2 } else { 3 }
     }
 }
 
@@ -190,46 +212,42 @@ fn cpu_time() -> Duration {
     clock_gettime(ClockId::ThreadCPUTime).try_into().unwrap()
 }
 
-/// The yardstick's time for a round, and then that for each size of turn. They take each round in
-/// rotation, so a change in the machine's speed meets them all. `None` if the rounds need more hops.
-fn measure(validators: &mut Validators, hops: u8) -> Option<Vec<Duration>> {
+/// The yardstick's time for a round, and then that for each kind of arrivals. They take each round in
+/// rotation, so a change in the machine's speed meets them all.
+fn measure(validators: &mut Validators, consensus: Consensus, shares_votes: bool) -> [Duration; 3] {
     let strict = validators
         .keys
         .iter()
         .map(|keys| VerifyingKey::new(&keys.public()).unwrap());
     let strict = Arc::new(StrictKeys(strict.collect()));
     let keys = Arc::new(CommitteeKeys::new(&validators.committee));
-    let mut benches = vec![Bench::new(validators, strict, MESSAGES_PER_TURN[2])];
-    benches.extend(MESSAGES_PER_TURN.map(|size| Bench::new(validators, keys.clone(), size)));
+    let mut benches = [
+        Bench::new(validators, strict, consensus, Arrivals::Bursts),
+        Bench::new(validators, keys.clone(), consensus, Arrivals::Even),
+        Bench::new(validators, keys, consensus, Arrivals::Bursts),
+    ];
     for round in 1..=u64::from(ROUNDS) {
         for bench in &mut benches {
-            if bench.round(round, validators, hops == 2) != hops {
-                return None;
-            }
+            bench.round(round, validators, shares_votes);
         }
     }
-    let per_round = |bench: &Bench| {
+    benches.map(|bench| {
         assert!(bench.primary.status().resume_point.blocks > 0);
         bench.spent / ROUNDS
-    };
-    Some(benches.iter().map(per_round).collect())
+    })
 }
 
 fn main() {
-    let turns = MESSAGES_PER_TURN.map(|size| format!(" turns of {size} |"));
     println!(
-        "| validators | hops | each signature alone, strictly |{}",
-        turns.concat()
+        "| validators | rule | hops | each signature alone, strictly | even arrivals | bursts |"
     );
-    println!("|{}", "---:|".repeat(3 + turns.len()));
-    for size in [4, 10, 32, 50, 100] {
+    println!("|---:|---|---:|---:|---:|---:|");
+    for size in [4, 10, 50, 100] {
         let mut validators = Validators::new(size);
-        for hops in [3, 2] {
-            if let Some(times) = measure(&mut validators, hops) {
-                let cell = |time: &Duration| format!(" {:.1} ms |", time.as_secs_f64() * 1e3);
-                let cells: String = times.iter().map(cell).collect();
-                println!("| {size} | {hops} |{cells}");
-            }
+        for (consensus, hops) in [(Consensus::Tusk, 3), (Consensus::Shoal, 2)] {
+            let times = measure(&mut validators, consensus, hops == 2);
+            let cells = times.map(|time| format!(" {:.1} ms |", time.as_secs_f64() * 1e3));
+            println!("| {size} | {consensus:?} | {hops} |{}", cells.concat());
         }
     }
 }

@@ -18,7 +18,7 @@ mod vote;
 pub use context::Setup;
 pub use effects::{Action, Effects, Event};
 pub use output::{Dedup, engine_options, engine_vertices, validator_engine};
-pub use primary::{LookAhead, Primary, Status};
+pub use primary::{Primary, Status};
 pub use storage::{
     Horizon, LastVote, MemoryStorage, OpenPoint, ResumePoint, Saved, Storage, Write,
 };

@@ -6,6 +6,8 @@ mod execution;
 mod look_ahead;
 mod workers;
 
+use std::time::Duration;
+
 use mrv_config::{Round, ValidatorIndex};
 use mrv_consensus::{Committer, Dag};
 use mrv_types::{
@@ -23,7 +25,6 @@ use crate::storage::retention::Retention;
 use crate::sync::{CatchUp, CertificateWaiter, Helper, Histories, ParentFetcher, RollCall};
 use crate::vote::{Aggregator, Availability, Voter, Voucher};
 use crate::{Effects, LastVote, ResumePoint, Setup, Storage};
-pub use look_ahead::LookAhead;
 
 /// A primary's progress and the sizes of its queues.
 #[derive(Clone, Debug, Default)]
@@ -52,10 +53,9 @@ pub struct Status {
 ///
 /// It does no I/O and reads no clock. Its driver works in turns:
 ///
-/// 1. Give it every input that is waiting. Drop the peers' messages that it does not
-///    [admit](Self::admit), and pass the rest through a `Verifier`. If that refuses one, close the
-///    link and drop what else waits from it. Read no peer before [`Self::readable_at`].
-///    What a [`LookAhead`] picks may be verified beforehand, all together, and must still be admitted.
+/// 1. Give it every input that is waiting. Verify together the peers' messages that
+///    [`Self::look_ahead`] picks, and then have it [take](Self::take) them all. If it refuses one, close
+///    the link and drop what else waits from it. Read no peer before [`Self::readable_at`].
 /// 2. Call [`Self::end_turn`], also when only [`Self::next_deadline`] has passed.
 /// 3. Apply the [`Effects`]: all writes as one atomic write, flushed if asked, and then the actions.
 ///    The next turn reads those writes from the [`Storage`].
@@ -156,6 +156,7 @@ impl Primary {
             sequencer,
         };
         primary.pace.update(primary.dag().highest_round(), now);
+        primary.make_room();
         // The alarm ends once the operator has told us to stay silent through that vote's round.
         let unknown_vote = saved
             .unknown_vote
@@ -318,8 +319,8 @@ impl Primary {
             .end_turn(self.committer.dag(), &self.context, now);
         self.tell_may_sign(out);
         if self.may_sign() {
+            self.count_own_links(now, out);
             self.vote(now, out);
-            self.count_own_links();
         }
         self.pace.update(self.dag().highest_round(), now);
         self.output(storage, now, out)?;
@@ -384,6 +385,11 @@ impl Primary {
         others
             .flatten()
             .fold(self.catch_up.deadline(self.dag()), Instant::min)
+    }
+
+    /// How long after one turn began the next should, unless inputs were left waiting.
+    pub fn turn_interval(&self) -> Duration {
+        self.aggregator.gathering_time()
     }
 
     fn if_blind(&mut self, call: impl FnOnce(&mut Openings)) {

@@ -53,10 +53,11 @@ fn certificate(sender: ValidatorIndex, header: &Header) -> Sent {
 
 /// Takes a turn, and returns the positions that were picked and those that were admitted.
 fn take(primary: &mut Primary, turn: &[Sent]) -> (Vec<usize>, Vec<usize>) {
-    let mut look_ahead = primary.look_ahead(NOW);
-    let picked = (0..turn.len()).filter(|&place| look_ahead.picks(turn[place].0, &turn[place].1));
-    let (picked, mut admitted): (Vec<_>, _) = (picked.collect(), Vec::new());
     let verifier = mrv_toy::verifier(0, &membership());
+    let inputs = turn.iter().map(|(peer, message)| Some((*peer, message)));
+    let picked = primary.look_ahead(inputs, &verifier, NOW).into_iter();
+    let (picked, mut admitted): (Vec<_>, _) =
+        (picked.map(|(place, _)| place).collect(), Vec::new());
     for (place, (peer, message)) in turn.iter().enumerate() {
         if primary.admit(*peer, message, NOW) {
             let message = verifier.verify(*peer, message.clone()).unwrap();

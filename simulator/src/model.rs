@@ -30,7 +30,11 @@ pub struct Model {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Costs {
     pub sign_ns: u64,
+    /// One signature alone, and also what any batch of them costs at the least.
     pub verify_ns: u64,
+    /// In a batch: for each signature, and for each validator that signed any.
+    pub batch_ns_per_signature: u64,
+    pub batch_ns_per_signer: u64,
     pub hash_ns_per_kb: u64,
     /// At each end of a link.
     pub frame_ns: u64,
@@ -48,7 +52,9 @@ impl Default for Costs {
         Self {
             // `cargo bench -p mrv-crypto`
             sign_ns: 29_000,
-            verify_ns: 46_000,
+            verify_ns: 30_000,
+            batch_ns_per_signature: 9_500,
+            batch_ns_per_signer: 6_500,
             hash_ns_per_kb: 207,
             // `cargo bench -p mrv-network`, halved because it times both ends
             frame_ns: 4_700,
@@ -67,6 +73,12 @@ impl Costs {
     /// Sending or receiving one frame.
     pub fn link_ns(&self, bytes: u64) -> u64 {
         self.frame_ns + bytes * self.link_ns_per_kb / 1000
+    }
+
+    /// Checking signatures together, or one by one if that is cheaper.
+    pub fn batch_ns(&self, signatures: u64, signers: u64) -> u64 {
+        let parts = signatures * self.batch_ns_per_signature + signers * self.batch_ns_per_signer;
+        (self.verify_ns + parts).min(signatures * self.verify_ns)
     }
 
     pub fn hash_ns(&self, bytes: u64) -> u64 {

@@ -168,8 +168,12 @@ impl OpenSegment {
         Ok(offset)
     }
 
+    pub(crate) fn is_flushed(&self) -> bool {
+        self.flushed_length == self.length
+    }
+
     pub(crate) fn flush(&mut self) -> Result<(), StorageError> {
-        if self.flushed_length < self.length {
+        if !self.is_flushed() {
             self.file
                 .sync_data()
                 .map_err(|cause| failure("flush", &self.path, cause))?;

@@ -45,7 +45,7 @@ struct Staged {
 
 pub struct WorkerStore {
     reader: BatchReader,
-    sync_batches: bool,
+    flushes_batches: bool,
     blind_batches: bool,
     retain_rounds: Round,
     retention: BTreeMap<u64, Retention>,
@@ -58,7 +58,7 @@ pub struct WorkerStore {
 }
 
 impl WorkerStore {
-    /// Without `sync_batches`, only the records are ever flushed, and not the batches.
+    /// Without `sync_batches` or early proposals, only the records are ever flushed, and not the batches.
     pub fn open(
         store: &Path,
         id: WorkerId,
@@ -73,15 +73,16 @@ impl WorkerStore {
         let segments = reader.segments();
         segments.tidy(|segment| retention.contains_key(&segment))?;
         let last = retention.keys().next_back().copied();
+        let flushes_batches = settings.sync_batches || settings.proposes_early();
         // A kill may have come between an append and its flush, and we will acknowledge what we find.
         // The records do not say which segments were open.
-        for &segment in retention.keys().filter(|_| settings.sync_batches) {
+        for &segment in retention.keys().filter(|_| flushes_batches) {
             segments.flush(segment)?;
         }
         let next_segment = last.map_or(0, |last| last + 1);
         Ok(Self {
             reader,
-            sync_batches: settings.sync_batches,
+            flushes_batches,
             blind_batches: settings.blind_batches,
             retain_rounds: settings.retain_rounds,
             retention,
@@ -140,7 +141,7 @@ impl WorkerStore {
             }
         }
         for (open, _) in self.open.iter_mut().flatten() {
-            settle(&self.reader, open, flush && self.sync_batches)?;
+            settle(&self.reader, open, flush && self.flushes_batches)?;
         }
         self.reader.folder().write(staged.changes, flush)?;
         horizon.map_or(Ok(()), |horizon| self.prune(horizon))
@@ -153,7 +154,7 @@ impl WorkerStore {
         is_done: impl Fn(&OpenSegment, Round) -> bool,
     ) -> Result<(), StorageError> {
         match self.open[kind as usize].take_if(|(open, lowest)| is_done(open, *lowest)) {
-            Some((mut done, _)) => settle(&self.reader, &mut done, self.sync_batches),
+            Some((mut done, _)) => settle(&self.reader, &mut done, self.flushes_batches),
             None => Ok(()),
         }
     }
@@ -170,10 +171,11 @@ impl WorkerStore {
             Some(open) => open,
             none => {
                 let spare = self.spares.checked_sub(1);
-                let open =
-                    self.reader
-                        .segments()
-                        .create(self.next_segment, spare, self.sync_batches)?;
+                let open = self.reader.segments().create(
+                    self.next_segment,
+                    spare,
+                    self.flushes_batches,
+                )?;
                 (self.next_segment, self.spares) = (open.number + 1, spare.unwrap_or(0));
                 none.insert((open, round))
             }
@@ -266,7 +268,7 @@ impl WorkerStore {
             changes.delete(&SEGMENTS, segment);
             // The records go first, or the missing file would count as damage. After a crash in
             // between, the next start deletes the file.
-            folder.write(changes, self.sync_batches)?;
+            folder.write(changes, self.flushes_batches)?;
             let spare = Some(self.spares).filter(|&spare| spare < MAX_SPARES);
             self.spares += usize::from(self.reader.segments().retire(segment, spare)?);
             self.reader.forget_damage(segment);
@@ -323,5 +325,42 @@ impl Storage for WorkerStore {
 
     fn outcome(&self, batch: &Digest) -> Result<Option<Outcome>, StorageError> {
         self.reader.outcome(batch)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use mrv_config::{Agreement, Authority, Committee};
+    use mrv_crypto::KeyPair;
+    use mrv_types::{BatchBuilder, BatchId};
+
+    use super::*;
+
+    #[test]
+    fn a_flush_reaches_the_batches_of_early_proposals_whatever_sync_batches_says() {
+        let key = KeyPair::from_seed([1; 32]).public();
+        let only = Authority::on_host(key, 1, "127.0.0.1", 1, &mut (1..)).unwrap();
+        let agreement = Agreement::new(&Committee::new(vec![only]).unwrap(), &Settings::default());
+        let owner = Owner { key, agreement };
+        for is_early in [false, true] {
+            let settings = Settings {
+                sync_batches: false,
+                propose_early: Some(is_early),
+                ..Settings::default()
+            };
+            let folder = tempfile::tempdir().unwrap();
+            let mut store = WorkerStore::open(folder.path(), 0, &owner, &settings).unwrap();
+            let batch = BatchBuilder::from_iter([&b"sent"[..]]).seal(BatchId {
+                author: 0,
+                worker: 0,
+                sequence: 0,
+            });
+            store
+                .apply([Write::Batch { batch, round: 1 }], false)
+                .unwrap();
+            store.apply([], true).unwrap();
+            let (open, _) = store.open[Kind::New as usize].as_ref().unwrap();
+            assert_eq!(open.is_flushed(), is_early);
+        }
     }
 }

@@ -35,7 +35,7 @@ pub use messages::{
 pub use output::{Block, Commit, CommittedVertex};
 pub use time::{Instant, back_off};
 pub use validator_set::ValidatorSet;
-pub use verify::{Invalid, Verified, Verifier};
+pub use verify::{Arrival, Checked, Invalid, Verified, Verifier};
 
 /// A store could not be read or written, or holds something that cannot be right.
 ///

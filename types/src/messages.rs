@@ -62,6 +62,17 @@ pub enum PrimaryMessage {
     },
 }
 
+impl PrimaryMessage {
+    /// How many signed votes a vote or a certificate holds.
+    pub fn votes(&self) -> usize {
+        match self {
+            Self::Vote(_) => 1,
+            Self::Certificate(certificate) => certificate.signatures.len(),
+            _ => 0,
+        }
+    }
+}
+
 /// From one worker to the worker with the same id at another validator.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum WorkerMessage {

@@ -1,5 +1,6 @@
 //! The edge between the network and the primary: every check that needs no protocol state.
 
+use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use mrv_config::{Round, ValidatorIndex};
@@ -43,6 +44,11 @@ impl<T> Verified<T> {
         (self.sender, self.message)
     }
 }
+
+pub type Checked = Result<Verified<PrimaryMessage>, Invalid>;
+
+/// A message with its position in a turn, and its sender.
+pub type Arrival<'a> = (usize, (ValidatorIndex, &'a PrimaryMessage));
 
 /// Checks the messages that reach one validator. Clones share what it remembers.
 #[derive(Clone)]
@@ -88,7 +94,7 @@ impl Verifier {
     pub fn verify_together(
         &self,
         messages: &[(ValidatorIndex, &PrimaryMessage)],
-    ) -> Vec<Option<Result<Verified<PrimaryMessage>, Invalid>>> {
+    ) -> Vec<Option<Checked>> {
         let mut outcomes = Vec::with_capacity(messages.len());
         while outcomes.len() < messages.len() {
             let (mut batch, mut members) = (Vec::new(), Vec::new());
@@ -109,6 +115,15 @@ impl Verifier {
             }));
         }
         outcomes
+    }
+
+    /// The same, with the outcomes by position.
+    pub fn verify_arrivals(&self, arrivals: &[Arrival<'_>]) -> BTreeMap<usize, Checked> {
+        let (positions, messages): (Vec<_>, Vec<_>) = arrivals.iter().copied().unzip();
+        let outcomes = positions.into_iter().zip(self.verify_together(&messages));
+        outcomes
+            .filter_map(|(position, checked)| Some((position, checked?)))
+            .collect()
     }
 
     /// Whether this verifier has ever refused a message of the peer's.

@@ -7,11 +7,11 @@ use mrv_network::Links;
 use mrv_primary::{Action, Effects, Primary};
 use mrv_store::PrimaryStore;
 use mrv_types::{
-    Instant, PrimaryMessage, StorageError, ToPrimary, ToWorker, ValidatorSet, Verifier,
+    Checked, Instant, PrimaryMessage, StorageError, ToPrimary, ToWorker, ValidatorSet, Verifier,
 };
 
 use super::observer::Observer;
-use super::verification::{self, Checked};
+use super::verification;
 use crate::runtime::driver::Clock;
 use crate::runtime::inbox::{Inbox, Kind, Sourced};
 use crate::runtime::links::{LinkEvent, encode};
@@ -56,16 +56,13 @@ impl Turns {
             if turn.iter().any(|input| matches!(input, Input::Stop)) {
                 break;
             }
+            let began_at = self.clock.now();
             let messages = turn.iter().map(|input| match input {
                 Input::Peer(LinkEvent::Message(peer, message, _)) => Some((*peer, message)),
                 _ => None,
             });
-            let mut checked = verification::check_ahead(
-                messages,
-                &self.primary,
-                &self.verifier,
-                self.clock.now(),
-            );
+            let mut checked =
+                verification::check_ahead(messages, &self.primary, &self.verifier, began_at);
             let (now, mut out) = (self.clock.now(), Effects::default());
             for (position, input) in turn.into_iter().enumerate() {
                 if !self.inbox.is_refused(&input) {
@@ -79,6 +76,10 @@ impl Turns {
             }
             self.act(out.actions);
             self.observer.publish(self.primary.status());
+            if !self.inbox.is_behind() {
+                let spent = self.clock.now() - began_at;
+                std::thread::sleep(self.primary.turn_interval().saturating_sub(spent));
+            }
         }
         self.store.apply([], true)
     }
@@ -88,14 +89,10 @@ impl Turns {
             Input::Peer(LinkEvent::Connected(peer)) => self.primary.on_connected(peer, now, out),
             Input::Peer(LinkEvent::Disconnected(peer)) => self.primary.on_disconnected(peer),
             Input::Peer(LinkEvent::Message(peer, message, _credit)) => {
-                let is_admitted = self.primary.admit(peer, &message, now);
-                match checked.or_else(|| is_admitted.then(|| self.verifier.verify(peer, message))) {
-                    Some(Ok(message)) if is_admitted => self.primary.on_message(message, now, out),
-                    Some(Err(invalid)) => {
-                        self.inbox.refuse(peer);
-                        self.peers.reject(peer, invalid.0);
-                    }
-                    _ => {}
+                let taken = (self.primary).take(peer, message, checked, &self.verifier, now, out);
+                if let Err(invalid) = taken {
+                    self.inbox.refuse(peer);
+                    self.peers.reject(peer, invalid.0);
                 }
             }
             Input::Worker(LinkEvent::Connected(worker)) => {

@@ -8,18 +8,13 @@ use std::thread;
 
 use mrv_config::ValidatorIndex;
 use mrv_primary::Primary;
-use mrv_types::{Instant, Invalid, PrimaryMessage, Verified, Verifier};
+use mrv_types::{Arrival, Checked, Instant, PrimaryMessage, Verifier};
 
 /// Fewer signatures than this are not worth a thread and a batch of their own.
 const MIN_SIGNATURES_PER_THREAD: usize = 128;
 
 static CORES: LazyLock<usize> =
     LazyLock::new(|| thread::available_parallelism().map_or(1, NonZero::get));
-
-pub(super) type Checked = Result<Verified<PrimaryMessage>, Invalid>;
-
-/// A message with its position in the turn, and its sender.
-type Placed<'a> = (usize, (ValidatorIndex, &'a PrimaryMessage));
 
 /// Checks the votes and certificates that the primary will need, and returns the outcomes by position.
 /// The caller checks any other message itself, in order, if the primary admits it.
@@ -29,23 +24,8 @@ pub(super) fn check_ahead<'a>(
     verifier: &Verifier,
     now: Instant,
 ) -> BTreeMap<usize, Checked> {
-    let mut look_ahead = primary.look_ahead(now);
-    let work: Vec<Placed<'_>> = inputs
-        .enumerate()
-        .filter_map(|(position, input)| Some((position, input?)))
-        .filter(|&(_, (peer, message))| {
-            !verifier.is_suspect(peer) && look_ahead.picks(peer, message)
-        })
-        .collect();
-    let check = |share: &[Placed<'_>]| -> Vec<_> {
-        let (positions, messages): (Vec<_>, Vec<_>) = share.iter().copied().unzip();
-        let outcomes = positions
-            .into_iter()
-            .zip(verifier.verify_together(&messages));
-        outcomes
-            .filter_map(|(position, checked)| Some((position, checked?)))
-            .collect()
-    };
+    let work = primary.look_ahead(inputs, verifier, now);
+    let check = |share: &[Arrival<'_>]| verifier.verify_arrivals(share);
     thread::scope(|scope| {
         let mut shares = shares(&work, *CORES);
         let own = shares.next().unwrap_or_default();
@@ -67,18 +47,18 @@ pub(super) fn check_ahead<'a>(
 }
 
 /// Cuts the work into at most `cores` runs, with about as many signatures in each.
-fn shares<'a, 'b>(work: &'a [Placed<'b>], cores: usize) -> impl Iterator<Item = &'a [Placed<'b>]> {
-    let signatures = |(_, (_, message)): &Placed<'_>| match message {
-        PrimaryMessage::Certificate(certificate) => certificate.signatures.len(),
-        _ => 1,
-    };
+fn shares<'a, 'b>(
+    work: &'a [Arrival<'b>],
+    cores: usize,
+) -> impl Iterator<Item = &'a [Arrival<'b>]> {
+    let signatures = |(_, (_, message)): &Arrival<'_>| message.votes();
     let total: usize = work.iter().map(signatures).sum();
     let each = total / (total / MIN_SIGNATURES_PER_THREAD).clamp(1, cores) + 1;
     let (mut rest, mut taken) = (work, 0);
     (1..=cores).filter_map(move |share| {
-        let is_in_share = |placed: &&Placed<'_>| {
+        let is_in_share = |arrival: &&Arrival<'_>| {
             let has_room = taken < share * each;
-            taken += if has_room { signatures(placed) } else { 0 };
+            taken += if has_room { signatures(arrival) } else { 0 };
             has_room
         };
         let length = rest.iter().take_while(is_in_share).count();

@@ -37,6 +37,7 @@ pub(crate) struct Inbox<T> {
     /// The peers for which anything is held, with the next to be served first.
     rotation: VecDeque<ValidatorIndex>,
     refused_this_turn: ValidatorSet,
+    is_behind: bool,
 }
 
 struct PeerQueue<T> {
@@ -63,6 +64,7 @@ impl<T: Sourced> Inbox<T> {
             peers: (0..validators).map(|_| PeerQueue::new()).collect(),
             rotation: VecDeque::new(),
             refused_this_turn: ValidatorSet::default(),
+            is_behind: false,
         }
     }
 
@@ -89,6 +91,11 @@ impl<T: Sourced> Inbox<T> {
                 Err(RecvTimeoutError::Disconnected) => return None,
             }
         }
+    }
+
+    /// Whether the last turn was too full for all the inputs that could be taken.
+    pub(crate) fn is_behind(&self) -> bool {
+        self.is_behind
     }
 
     /// Drops the peer's queued messages and the rest of its session, which the caller must end.
@@ -142,6 +149,7 @@ impl<T: Sourced> Inbox<T> {
                 self.rotation.push_back(peer);
             }
         }
+        self.is_behind = !(self.own.is_empty() && self.rotation.is_empty());
         self.rotation.extend(paused);
         turn
     }

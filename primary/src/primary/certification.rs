@@ -13,7 +13,7 @@ use crate::{Action, Effects, Event, LastVote, Write};
 impl Primary {
     pub(super) fn on_header(&mut self, header: &Header, now: Instant, out: &mut Effects) {
         self.pace.on_header(header, &self.context.membership);
-        self.count_links(header);
+        self.count_links(header, now, out);
         let is_near = self.is_near(header.round());
         if self.voter.on_header(header, &self.context, out) && is_near {
             self.want_parents(header, ValidatorSet::only(header.author()), false, now);
@@ -57,7 +57,8 @@ impl Primary {
         }
         let was_fetched = self.parent_fetcher.remove(header.slot());
         if has_parents {
-            self.insert(sender, certificate, now, out);
+            self.add_to_dag(sender, certificate, out);
+            self.insert_ready(now, out);
             return true;
         }
         if !self.is_far(header.round()) {
@@ -126,15 +127,18 @@ impl Primary {
     }
 
     /// A turn outputs before it proposes, so our own header counts from the turn after.
-    pub(super) fn count_own_links(&mut self) {
+    pub(super) fn count_own_links(&mut self, now: Instant, out: &mut Effects) {
         if let Some((header, _)) = self.aggregator.uncertified(self.context.me) {
-            self.count_links(&header.clone());
+            self.count_links(&header.clone(), now, out);
         }
     }
 
-    fn count_links(&mut self, header: &Header) {
+    fn count_links(&mut self, header: &Header, now: Instant, out: &mut Effects) {
         let commits = self.committer.on_header(header);
-        self.on_commits(commits);
+        if !commits.is_empty() {
+            self.on_commits(commits);
+            self.insert_ready(now, out);
+        }
     }
 
     /// Our vote can complete a certificate, for which the next header was waiting.
@@ -192,15 +196,8 @@ impl Primary {
         }
     }
 
-    /// Adds a certificate whose parents are present, and then every one that waited for it.
-    fn insert(
-        &mut self,
-        sender: ValidatorIndex,
-        certificate: Certificate,
-        now: Instant,
-        out: &mut Effects,
-    ) {
-        self.add_to_dag(sender, certificate, out);
+    /// Adds every certificate whose parents have come, or have been collected as garbage.
+    fn insert_ready(&mut self, now: Instant, out: &mut Effects) {
         while let ready = self.certificate_waiter.take_ready(self.committer.dag())
             && !ready.is_empty()
         {

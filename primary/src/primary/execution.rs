@@ -16,12 +16,7 @@ impl Primary {
         out: &mut Effects,
     ) -> Result<(), StorageError> {
         for (commit, headers) in std::mem::take(&mut self.commits) {
-            self.proposer.own_batches.on_commit(
-                self.context.me,
-                &commit,
-                &headers,
-                self.pace.round(),
-            );
+            (self.proposer.own_batches).on_commit(self.context.me, &commit, &headers);
             self.proposer
                 .granted_batches
                 .on_commit(|id| self.availability.is_committed(id));
@@ -31,6 +26,7 @@ impl Primary {
             out.writes.push(Write::Commit(commit.clone()));
             out.report(Event::Committed { commit, headers });
         }
+        self.make_room();
         let frontier = self.committer.last_leader_round();
         self.batch_sync.repeat_due(frontier, now, out);
         self.batch_sync.refill(
@@ -60,6 +56,11 @@ impl Primary {
             }
             None => Ok(()),
         }
+    }
+
+    pub(super) fn make_room(&mut self) {
+        let own_batches = &mut self.proposer.own_batches;
+        own_batches.make_room(self.context.me, &self.committer, self.pace.round());
     }
 
     pub(super) fn readable(&self) -> ResumePoint {

@@ -4,16 +4,15 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use mrv_config::ValidatorIndex;
 use mrv_crypto::Digest;
-use mrv_types::{Certificate, Instant, PrimaryMessage, Slot, ValidatorSet, Vote};
+use mrv_types::{
+    Arrival, Certificate, Checked, Instant, Invalid, PrimaryMessage, Slot, ValidatorSet, Verifier,
+    Vote,
+};
 
 use super::Primary;
+use crate::Effects;
 
-/// Picks the votes and certificates that the primary is about to need. Show it one turn's messages in
-/// order, before the primary gets any.
-///
-/// Nothing is charged yet, so it picks only those that are refunded if they are good. A peer could
-/// send any other kind again and again. A message that it passes over is admitted and checked as usual.
-pub struct LookAhead<'a> {
+struct LookAhead<'a> {
     primary: &'a Primary,
     now: Instant,
     /// For each header, the voters that it will have once the picked messages are in.
@@ -27,20 +26,55 @@ pub struct LookAhead<'a> {
 }
 
 impl Primary {
-    pub fn look_ahead(&self, now: Instant) -> LookAhead<'_> {
-        LookAhead {
+    /// Picks the votes and certificates that are about to be needed, from one turn's inputs before any
+    /// is taken. An input that is not a peer's message is `None`.
+    ///
+    /// Nothing is charged yet, so it picks only those that are refunded if they are good. A peer could
+    /// send any other kind again and again.
+    pub fn look_ahead<'a>(
+        &self,
+        inputs: impl Iterator<Item = Option<(ValidatorIndex, &'a PrimaryMessage)>>,
+        verifier: &Verifier,
+        now: Instant,
+    ) -> Vec<Arrival<'a>> {
+        let mut look_ahead = LookAhead {
             primary: self,
             now,
             voters: BTreeMap::new(),
             early_votes: BTreeMap::new(),
             slots: BTreeSet::new(),
             spenders: ValidatorSet::default(),
+        };
+        inputs
+            .enumerate()
+            .filter_map(|(position, input)| Some((position, input?)))
+            .filter(|&(_, (peer, message))| {
+                !verifier.is_suspect(peer) && look_ahead.picks(peer, message)
+            })
+            .collect()
+    }
+
+    /// Acts on a message if it is [admitted](Self::admit), and verifies it unless it was `checked` ahead.
+    pub fn take(
+        &mut self,
+        sender: ValidatorIndex,
+        message: PrimaryMessage,
+        checked: Option<Checked>,
+        verifier: &Verifier,
+        now: Instant,
+        out: &mut Effects,
+    ) -> Result<(), Invalid> {
+        let is_admitted = self.admit(sender, &message, now);
+        let checked = checked.or_else(|| is_admitted.then(|| verifier.verify(sender, message)));
+        if let Some(message) = checked.transpose()?.filter(|_| is_admitted) {
+            self.on_message(message, now, out);
         }
+        Ok(())
     }
 }
 
 impl LookAhead<'_> {
-    pub fn picks(&mut self, sender: ValidatorIndex, message: &PrimaryMessage) -> bool {
+    fn picks(&mut self, sender: ValidatorIndex, message: &PrimaryMessage) -> bool {
         let would_admit = || {
             !self.spenders.contains(sender) && self.primary.would_admit(sender, message, self.now)
         };

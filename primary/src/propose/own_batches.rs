@@ -6,7 +6,7 @@
 use std::collections::{BTreeMap, VecDeque};
 
 use mrv_config::{Round, ValidatorIndex, WorkerId};
-use mrv_consensus::Dag;
+use mrv_consensus::{Committer, Dag};
 use mrv_types::limits::PROPOSABLE_BYTES;
 use mrv_types::{BatchId, BatchRef, Commit, Header, ValidatorSet};
 
@@ -34,6 +34,8 @@ struct Own {
 #[derive(Default)]
 struct WorkersShare {
     live_bytes: u64,
+    /// Committed, but perhaps not at our peers, whose reserves would then still hold them.
+    unbacked_bytes: u64,
     /// By sequence number, each with whether it is ready. Only the oldest [`PROPOSABLE_BYTES`] are
     /// live, so whatever we name, before and after a restart, fits our reserve at every peer.
     held_back: BTreeMap<u64, (BatchRef, bool)>,
@@ -48,6 +50,8 @@ pub(crate) struct OwnBatches {
     /// Our headers whose fate is open, empty ones too.
     proposed: BTreeMap<Round, Vec<BatchRef>>,
     misses: u32,
+    /// The commits, and the backed ones, for which room was last made.
+    progress: (u64, u64),
     /// Whether a batch has become live, while our headers keep missing, since this was last taken.
     has_news: bool,
 }
@@ -92,7 +96,9 @@ impl OwnBatches {
     /// those that we knew.
     pub(crate) fn forget_worker(&mut self, worker: WorkerId) -> Vec<BatchRef> {
         self.unlist(|batch| batch.id.worker == worker);
-        let held_back = self.shares.remove(&worker).unwrap_or_default().held_back;
+        let share = self.shares.entry(worker).or_default();
+        let held_back = std::mem::take(&mut share.held_back);
+        share.live_bytes = 0;
         let live = self.live.extract_if(.., |id, _| id.worker == worker);
         live.map(|(_, own)| own.batch)
             .chain(held_back.into_values().map(|(batch, _)| batch))
@@ -207,14 +213,8 @@ impl OwnBatches {
         }
     }
 
-    /// `round` is the committee's.
-    pub(crate) fn on_commit(
-        &mut self,
-        me: ValidatorIndex,
-        commit: &Commit,
-        headers: &[Header],
-        round: Round,
-    ) {
+    /// Call [`Self::make_room`] after a turn's commits.
+    pub(crate) fn on_commit(&mut self, me: ValidatorIndex, commit: &Commit, headers: &[Header]) {
         for header in headers {
             for batch in header.batches().filter(|batch| batch.id.author == me) {
                 self.remove(batch.id);
@@ -228,6 +228,23 @@ impl OwnBatches {
         // While we are behind and propose nothing, grants may commit what waits here.
         self.waiting
             .retain(|batch| self.live.contains_key(&batch.id));
+    }
+
+    /// Lets more batches take the place of the committed ones, but not of those in commits that our
+    /// peers may be unable to make. `round` is the committee's.
+    pub(crate) fn make_room(&mut self, me: ValidatorIndex, committer: &Committer, round: Round) {
+        let progress = (committer.commits(), committer.backed_commits());
+        if std::mem::replace(&mut self.progress, progress) == progress {
+            return;
+        }
+        for share in self.shares.values_mut() {
+            share.unbacked_bytes = 0;
+        }
+        let unbacked = committer.unbacked_headers().flat_map(Header::batches);
+        for batch in unbacked.filter(|batch| batch.id.author == me) {
+            let share = self.shares.entry(batch.id.worker).or_default();
+            share.unbacked_bytes += batch.charge();
+        }
         self.let_in(round);
     }
 
@@ -247,7 +264,8 @@ impl OwnBatches {
     fn let_in(&mut self, round: Round) {
         for share in self.shares.values_mut() {
             while let Some(oldest) = share.held_back.first_entry()
-                && share.live_bytes + oldest.get().0.charge() <= PROPOSABLE_BYTES
+                && share.live_bytes + share.unbacked_bytes + oldest.get().0.charge()
+                    <= PROPOSABLE_BYTES
             {
                 let (batch, is_ready) = oldest.remove();
                 share.live_bytes += batch.charge();
@@ -324,7 +342,8 @@ mod tests {
             first_block: 0,
             vertices: Vec::new(),
         };
-        own_batches.on_commit(0, &commit, &[header], round);
+        own_batches.on_commit(0, &commit, &[header]);
+        own_batches.let_in(round);
     }
 
     #[test]

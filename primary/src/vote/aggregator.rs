@@ -17,6 +17,8 @@ use crate::context::Context;
 const MAX_SHARING_VALIDATORS: usize = 32;
 /// Shoal is chosen for its latency, and so spends more processor time on it.
 const MAX_SHARING_VALIDATORS_UNDER_SHOAL: usize = 128;
+/// In the larger committees, votes gather for this long for each member, and then share a batch.
+const GATHERING_PER_VALIDATOR: Duration = Duration::from_micros(100);
 /// A header's last votes can come after its author's next header.
 const BALLOTS_PER_AUTHOR: usize = 3;
 
@@ -62,6 +64,16 @@ impl Aggregator {
     /// Whether our votes go to everyone.
     pub(crate) fn shares_votes(&self) -> bool {
         self.is_small && self.is_network_slow
+    }
+
+    /// How long shared votes should wait for company. Checked one by one, they cost three times as much.
+    pub(crate) fn gathering_time(&self) -> Duration {
+        match self.early.len() {
+            validators if self.shares_votes() && validators > MAX_SHARING_VALIDATORS => {
+                GATHERING_PER_VALIDATOR * validators as u32
+            }
+            _ => Duration::ZERO,
+        }
     }
 
     /// Whether our last header took over half of `max_header_delay` to certify.

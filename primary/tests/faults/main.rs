@@ -3,6 +3,7 @@
 mod corners;
 mod grants;
 mod harness;
+mod header_commits;
 mod histories;
 mod low_disk;
 mod roll_call;

@@ -78,6 +78,8 @@ struct Mailbox {
     /// Counts its crashes.
     life: u32,
     frozen_until: Instant,
+    /// Inputs gather until then, so that more signatures share a batch.
+    rests_until: Instant,
     wake_at: Option<Instant>,
     restless_turns: u32,
 }
@@ -275,7 +277,8 @@ impl<O: Observer> Simulation<O> {
         if !mailbox.is_running || mailbox.is_busy {
             return Ok(());
         }
-        let (has_input, frozen_until) = (!mailbox.inputs.is_empty(), mailbox.frozen_until);
+        let has_input = !mailbox.inputs.is_empty();
+        let earliest = mailbox.frozen_until.max(mailbox.rests_until);
         let deadline = match process.worker {
             _ if has_input => Some(now),
             None => self.primary(process.validator).map(Primary::next_deadline),
@@ -283,7 +286,7 @@ impl<O: Observer> Simulation<O> {
                 self.validators[process.validator as usize].workers[id as usize].deadline(now)
             }
         };
-        match deadline.map(|deadline| deadline.max(frozen_until)) {
+        match deadline.map(|deadline| deadline.max(earliest)) {
             Some(due) if due <= now => return self.begin_turn(process),
             Some(due) => self.wake(process, due),
             None => {}

@@ -27,7 +27,7 @@ pub(super) struct PrimaryProcess {
 
 impl PrimaryProcess {
     pub(super) fn new(me: ValidatorIndex, membership: &Membership, scenario: &Scenario) -> Self {
-        let keys = Arc::new(CountingKeys::new(me));
+        let keys = Arc::new(CountingKeys::new(me, scenario.model.costs));
         Self {
             machine: None,
             disk: Disk::new(MemoryStorage::apply, scenario.tracks_flushes),
@@ -74,7 +74,22 @@ impl<O: Observer> Simulation<O> {
         };
         let (mut out, mut work, mut refused) =
             (std::mem::take(effects), Work::default(), Vec::new());
-        for input in inputs.drain(..) {
+        let messages = inputs.iter().map(|input| match input {
+            Input::Packet(Packet {
+                from,
+                message: Message::Primary(message),
+                ..
+            }) => Some((from.validator, message)),
+            _ => None,
+        });
+        let picked = primary.look_ahead(messages, verifier, now);
+        let mut checked = verifier.verify_arrivals(&picked);
+        work.add(keys.take_use().1);
+        for (_, (peer, message)) in picked {
+            self.observer
+                .on_signatures(peer, me, message.votes() as u64, now);
+        }
+        for (position, input) in inputs.drain(..).enumerate() {
             match input {
                 Input::Packet(Packet {
                     from,
@@ -85,17 +100,14 @@ impl<O: Observer> Simulation<O> {
                     work.add(costs.link_ns(bytes));
                     match message {
                         _ if refused.iter().any(|&(peer, _)| peer == from) => {}
-                        Message::Primary(message)
-                            if primary.admit(from.validator, &message, now) =>
-                        {
-                            match verifier.verify(from.validator, message) {
-                                Ok(verified) => primary.on_message(verified, now, &mut out),
-                                Err(cause) => refused.push((from, cause)),
-                            }
-                            let (made, checked) = keys.take_counts();
-                            work.add(made * costs.sign_ns + checked * costs.verify_ns);
-                            self.observer
-                                .on_signatures(from.validator, me, made + checked, now);
+                        Message::Primary(message) => {
+                            let (peer, checked) = (from.validator, checked.remove(&position));
+                            let taken =
+                                primary.take(peer, message, checked, verifier, now, &mut out);
+                            refused.extend(taken.err().map(|cause| (from, cause)));
+                            let (signatures, spent_ns) = keys.take_use();
+                            work.add(spent_ns);
+                            self.observer.on_signatures(peer, me, signatures, now);
                         }
                         Message::ToPrimary(message) => primary.on_worker(message, now, &mut out),
                         _ => {}
@@ -113,7 +125,8 @@ impl<O: Observer> Simulation<O> {
             }
         }
         primary.end_turn(&disk.store, now, &mut out)?;
-        (0..keys.take_counts().0).for_each(|_| work.add(costs.sign_ns));
+        work.add(keys.take_use().1);
+        let rests_until = now + primary.turn_interval();
         self.behave(me, |behaviour, seat| behaviour.after_turn(&mut out, seat));
         for (from, cause) in refused {
             self.refuse(from, Process::primary(me), cause);
@@ -127,6 +140,7 @@ impl<O: Observer> Simulation<O> {
         let computed = validator.host.compute(&work, model, now);
         let ends_at = validator.host.write(0, out.flush, model, computed);
         validator.primary.effects = out;
+        self.mailbox(Process::primary(me)).rests_until = rests_until;
         Ok(ends_at)
     }
 
