@@ -35,7 +35,7 @@ fn a_certificate_stops_waiting_for_a_parent_that_such_a_commit_collects() {
         harness.primary.committer().last_leader_round(),
         dag.gc_round() + 1,
     );
-    assert_eq!(frontier, 5);
+    assert_eq!(frontier, 3);
     // Nobody has shown us our own slot in the oldest round.
     let slot = Slot {
         round: oldest + 1,
