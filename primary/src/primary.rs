@@ -23,7 +23,7 @@ use crate::propose::{HandOver, Proposer};
 use crate::storage::recovery;
 use crate::storage::retention::Retention;
 use crate::sync::{CatchUp, CertificateWaiter, Helper, Histories, ParentFetcher, RollCall};
-use crate::vote::{Aggregator, Availability, Voter, Voucher};
+use crate::vote::{Aggregator, Availability, StoredBatches, Voter, Voucher};
 use crate::{Effects, LastVote, ResumePoint, Setup, Storage};
 
 /// A primary's progress and the sizes of its queues.
@@ -114,7 +114,8 @@ impl Primary {
             saved.dedups.clone(),
         )?;
         recovery::replay(storage, &saved.resume_point, &mut committer, &mut sequencer)?;
-        let mut availability = Availability::new(saved.dedups);
+        let stored = StoredBatches::new(context.settings.gc_depth, committer.dag().highest_round());
+        let mut availability = Availability::new(stored, saved.dedups);
         sequencer
             .waiting_headers()
             .for_each(|header| availability.on_committed(header));

@@ -5,7 +5,6 @@ use mrv_types::{Instant, StorageError, ToWorker};
 
 use super::Primary;
 use crate::output::Openings;
-use crate::vote::SLACK_ROUNDS;
 use crate::{Effects, Event, ResumePoint, Storage, Write};
 
 impl Primary {
@@ -108,8 +107,7 @@ impl Primary {
         }
         if let Some(horizon) = pruned {
             self.batch_sync.on_pruned(horizon.block);
-            self.availability
-                .on_pruned(horizon.round.saturating_sub(SLACK_ROUNDS));
+            self.availability.on_pruned(horizon.round);
             // Workers delete batches on our word, so a power cut must not take us back before it.
             out.write_durably(Write::Prune(horizon));
         }
@@ -142,7 +140,7 @@ impl Primary {
     }
 
     pub(super) fn tell_progress(&self, worker: WorkerId, out: &mut Effects) {
-        let horizon = self.resume_point.horizon.round.saturating_sub(SLACK_ROUNDS);
+        let horizon = (self.availability.stored).workers_horizon(self.resume_point.horizon.round);
         let round = self.dag().highest_round();
         out.tell_worker(worker, ToWorker::Progress { round, horizon });
         if let Some(openings) = &self.openings {

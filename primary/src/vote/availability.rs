@@ -28,9 +28,12 @@ pub(crate) struct Awaited {
 
 impl Availability {
     /// The caller then passes the headers that are committed and not yet output to [`Self::on_committed`].
-    pub(crate) fn new(output: BTreeMap<(ValidatorIndex, WorkerId), Dedup>) -> Self {
+    pub(crate) fn new(
+        stored: StoredBatches,
+        output: BTreeMap<(ValidatorIndex, WorkerId), Dedup>,
+    ) -> Self {
         Self {
-            stored: StoredBatches::default(),
+            stored,
             committed: output,
             reserves: BTreeMap::new(),
         }
@@ -64,8 +67,9 @@ impl Availability {
         }
     }
 
-    /// Our workers have pruned the rounds below `horizon`.
+    /// We have pruned the rounds below `horizon`, and our workers follow.
     pub(crate) fn on_pruned(&mut self, horizon: Round) {
+        let horizon = self.stored.workers_horizon(horizon);
         self.reserves
             .values_mut()
             .for_each(|reserve| reserve.on_pruned(horizon));

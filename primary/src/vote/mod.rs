@@ -9,6 +9,6 @@ mod voucher;
 pub(crate) use aggregator::Aggregator;
 pub(crate) use availability::Availability;
 use availability::Awaited;
-pub(crate) use stored_batches::{SLACK_ROUNDS, StoredBatches};
+pub(crate) use stored_batches::StoredBatches;
 pub(crate) use voter::Voter;
 pub(crate) use voucher::Voucher;
