@@ -106,7 +106,9 @@ fn chaos_counts_its_seeds_and_shows_the_plan_of_a_single_one() {
         String::from_utf8(output.stdout).unwrap()
     };
     assert!(printed("chaos --seeds 0..4").starts_with("Seeds     4 passed"));
-    assert!(printed("chaos --seeds 2").contains("the faults heal"));
+    let plan = printed("chaos --seeds 3");
+    assert!(plan.contains("the faults heal") && !plan.contains("consensus: Shoal"));
+    assert!(printed("chaos --seeds 3 --shoal").contains("consensus: Shoal"));
 }
 
 #[test]

@@ -261,6 +261,11 @@ impl Settings {
             .unwrap_or(self.consensus == Consensus::Shoal && self.ordering != Ordering::Dod)
     }
 
+    /// Whether a flush of a worker's store reaches its batches, and not only their records.
+    pub fn flushes_batches(&self) -> bool {
+        self.sync_batches || self.proposes_early()
+    }
+
     /// `min_free_bytes`, or else 1 GiB, or a twentieth of a disk that is small.
     pub fn free_space_floor(&self, disk_bytes: u64) -> u64 {
         self.min_free_bytes

@@ -7,7 +7,7 @@ use crate::Dag;
 use crate::leaders::Leaders;
 use crate::links::Links;
 use crate::rules::{CommitRule, rule_for};
-use crate::unbacked::Unbacked;
+use crate::unbacked::{Entry, Unbacked};
 
 /// Consensus: holds the DAG, and decides which leaders commit and with what history.
 ///
@@ -52,12 +52,21 @@ impl Committer {
             self.dag.insert(certificate);
         }
         for commit in commits {
-            let mut headers = Vec::new();
             for vertex in &commit.vertices {
                 self.dag.mark_committed(vertex.slot);
-                headers.extend(self.dag.get(vertex.slot).map(|held| held.header.clone()));
             }
-            self.advance_past(commit, headers);
+            let header = |slot| Some(self.dag.get(slot)?.header.clone());
+            self.unbacked.push(Entry {
+                leader: commit.leader,
+                // An earlier rotation may have depended on rounds that are collected by now.
+                leaders: self.leaders.is_fixed().then(|| self.leaders.clone()),
+                headers: commit
+                    .vertices
+                    .iter()
+                    .map(|vertex| header(vertex.slot))
+                    .collect(),
+            });
+            self.advance_past(commit);
         }
     }
 
@@ -99,8 +108,8 @@ impl Committer {
         self.next_commit - self.unbacked.len()
     }
 
-    /// The headers of the other commits.
-    pub fn unbacked_headers(&self) -> impl Iterator<Item = &Header> {
+    /// The headers of the other commits, unless a restart has lost some.
+    pub fn unbacked_headers(&self) -> Option<Vec<&Header>> {
         self.unbacked.headers()
     }
 
@@ -198,7 +207,12 @@ impl Committer {
             first_block: self.next_block,
             vertices,
         };
-        self.advance_past(&commit, headers.clone());
+        self.unbacked.push(Entry {
+            leader,
+            leaders: Some(self.leaders.clone()),
+            headers: Some(headers.clone()),
+        });
+        self.advance_past(&commit);
         (commit, headers)
     }
 
@@ -208,8 +222,7 @@ impl Committer {
         self.unbacked.drop_backed(dag, commits);
     }
 
-    fn advance_past(&mut self, commit: &Commit, headers: Vec<Header>) {
-        self.unbacked.push(commit.leader, &self.leaders, headers);
+    fn advance_past(&mut self, commit: &Commit) {
         self.drop_backed();
         self.last_leader = Some(commit.leader);
         self.next_commit = commit.index + 1;

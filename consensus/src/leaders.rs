@@ -62,6 +62,11 @@ impl Leaders {
         if self.is_shoal { 1 } else { 2 }
     }
 
+    /// Whether no commit ever changes them.
+    pub(crate) fn is_fixed(&self) -> bool {
+        !self.is_shoal
+    }
+
     pub(crate) fn rotation(&self) -> ValidatorSet {
         self.rotation
     }

@@ -11,11 +11,28 @@ use mrv_types::{Header, Slot};
 use crate::Dag;
 use crate::leaders::Leaders;
 
-struct Entry {
-    round: Round,
-    /// As before the commit, and so as such a peer has them.
-    leaders: Leaders,
-    headers: Vec<Header>,
+/// Where a restart has lost the later candidates, one is taken to have committed within this many rounds.
+const PATIENCE_ROUNDS: Round = 32;
+
+pub(crate) struct Entry {
+    pub leader: Slot,
+    /// As before the commit, and so as such a peer has them. A restart may lose these.
+    pub leaders: Option<Leaders>,
+    /// And these, if some are below the garbage-collection round.
+    pub headers: Option<Vec<Header>>,
+}
+
+impl Entry {
+    /// It is once its leader, or a later candidate, commits directly on certificates.
+    fn is_backed(&self, dag: &Dag, commits_directly: impl Fn(Slot) -> bool) -> bool {
+        let (round, highest) = (self.leader.round, dag.highest_round());
+        match &self.leaders {
+            Some(leaders) => (round..highest)
+                .step_by(2)
+                .any(|round| commits_directly(leaders.slot(round))),
+            None => commits_directly(self.leader) || highest > round + PATIENCE_ROUNDS,
+        }
+    }
 }
 
 /// Oldest first. A commit that certificates would make stays here while one before it does.
@@ -23,30 +40,21 @@ struct Entry {
 pub(crate) struct Unbacked(VecDeque<Entry>);
 
 impl Unbacked {
-    pub(crate) fn push(&mut self, leader: Slot, leaders: &Leaders, headers: Vec<Header>) {
-        self.0.push_back(Entry {
-            round: leader.round,
-            leaders: leaders.clone(),
-            headers,
-        });
+    pub(crate) fn push(&mut self, entry: Entry) {
+        self.0.push_back(entry);
     }
 
-    /// A commit is backed once its leader, or a later candidate, commits directly on certificates.
     pub(crate) fn drop_backed(&mut self, dag: &Dag, commits_directly: impl Fn(Slot) -> bool) {
-        while let Some(oldest) = self.0.front()
-            && (oldest.round..dag.highest_round())
-                .step_by(2)
-                .any(|round| commits_directly(oldest.leaders.slot(round)))
-        {
-            self.0.pop_front();
-        }
+        let is_backed = |oldest: &mut Entry| oldest.is_backed(dag, &commits_directly);
+        while self.0.pop_front_if(is_backed).is_some() {}
     }
 
     pub(crate) fn len(&self) -> u64 {
         self.0.len() as u64
     }
 
-    pub(crate) fn headers(&self) -> impl Iterator<Item = &Header> {
-        self.0.iter().flat_map(|entry| &entry.headers)
+    pub(crate) fn headers(&self) -> Option<Vec<&Header>> {
+        let lists: Option<Vec<_>> = self.0.iter().map(|entry| entry.headers.as_ref()).collect();
+        Some(lists?.into_iter().flatten().collect())
     }
 }

@@ -73,7 +73,7 @@ impl WorkerStore {
         let segments = reader.segments();
         segments.tidy(|segment| retention.contains_key(&segment))?;
         let last = retention.keys().next_back().copied();
-        let flushes_batches = settings.sync_batches || settings.proposes_early();
+        let flushes_batches = settings.flushes_batches();
         // A kill may have come between an append and its flush, and we will acknowledge what we find.
         // The records do not say which segments were open.
         for &segment in retention.keys().filter(|_| flushes_batches) {

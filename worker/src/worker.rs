@@ -53,6 +53,8 @@ pub struct Worker {
     id: WorkerId,
     membership: Membership,
     sync_batches: bool,
+    /// Our primary's settings may differ from ours, and ask for a flush that the store would skip.
+    can_flush: bool,
     is_disk_low: bool,
     own_batches: OwnBatches,
     fetcher: Fetcher,
@@ -105,6 +107,7 @@ impl Worker {
             me: setup.me,
             id: setup.id,
             sync_batches: setup.settings.sync_batches,
+            can_flush: setup.settings.flushes_batches(),
             is_disk_low: false,
             own_batches: OwnBatches::recover(&mut setup, storage, out)?,
             fetcher: Fetcher::new(setup.me, &setup.settings),
@@ -260,7 +263,7 @@ impl Worker {
                 .iter()
                 .for_each(|batch| self.allowance.on_output(batch)),
             ToWorker::Mark(mark) => self.mark = Some(mark),
-            ToWorker::Seal(round) => self.turn.seal_for = Some(round),
+            ToWorker::Seal(round) => self.turn.seal_for = self.can_flush.then_some(round),
             ToWorker::Released(batch) => self.own_batches.on_released(batch, out),
             ToWorker::Resume { used_below } => self.own_batches.on_resume(used_below, out),
             ToWorker::Outstanding(batches) => self.own_batches.on_outstanding(batches),

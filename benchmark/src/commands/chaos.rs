@@ -19,6 +19,9 @@ pub(crate) struct Args {
     /// Give every seed blind batches, and not only half of them; the dod ordering has none
     #[arg(long)]
     blind_batches: bool,
+    /// Give every seed the shoal rule, and not only a third of them, with early proposals
+    #[arg(long)]
+    shoal: bool,
     /// How many seeds run at once [default: one for each core]
     #[arg(long, value_name = "N")]
     jobs: Option<NonZero<u8>>,
@@ -60,15 +63,22 @@ struct Totals {
 impl Args {
     pub(crate) fn execute(self) -> Result<()> {
         let count = self.seeds.end - self.seeds.start;
-        let plan = &|seed| match self.blind_batches {
-            true => Plan::from_seed(seed).blinded(),
-            false => Plan::from_seed(seed),
+        let plan = &|seed| {
+            let plan = Plan::from_seed(seed);
+            let plan = if self.shoal { plan.under_shoal() } else { plan };
+            if self.blind_batches {
+                plan.blinded()
+            } else {
+                plan
+            }
         };
-        let flags = if self.blind_batches {
-            " --blind-batches"
-        } else {
-            ""
-        };
+        let flags = [
+            (self.shoal, " --shoal"),
+            (self.blind_batches, " --blind-batches"),
+        ];
+        let flags = &flags
+            .map(|(is_given, flag)| if is_given { flag } else { "" })
+            .concat();
         if count == 1 {
             terminal::print(plan(self.seeds.start))?;
         }

@@ -1,5 +1,6 @@
 //! The command line, shared by the binaries. It is no part of the library's interface.
 
+mod allocator;
 mod arguments;
 mod check;
 mod generate;
@@ -30,6 +31,7 @@ pub enum Flavour {
 }
 
 pub fn main(flavour: Flavour) -> ExitCode {
+    allocator::keep_free_memory_longer();
     let Arguments { verbosity, command } = Arguments::parse();
     if let Err(cause) = logging::init_queued(logging::level(flavour, verbosity)) {
         return fail(&format!("cannot start the log: {cause}"));

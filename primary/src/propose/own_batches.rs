@@ -52,6 +52,8 @@ pub(crate) struct OwnBatches {
     misses: u32,
     /// The commits, and the backed ones, for which room was last made.
     progress: (u64, u64),
+    /// After a restart, until the commits whose headers it lost are backed.
+    is_room_unknown: bool,
     /// Whether a batch has become live, while our headers keep missing, since this was last taken.
     has_news: bool,
 }
@@ -240,7 +242,9 @@ impl OwnBatches {
         for share in self.shares.values_mut() {
             share.unbacked_bytes = 0;
         }
-        let unbacked = committer.unbacked_headers().flat_map(Header::batches);
+        let headers = committer.unbacked_headers();
+        self.is_room_unknown = headers.is_none();
+        let unbacked = headers.into_iter().flatten().flat_map(Header::batches);
         for batch in unbacked.filter(|batch| batch.id.author == me) {
             let share = self.shares.entry(batch.id.worker).or_default();
             share.unbacked_bytes += batch.charge();
@@ -262,6 +266,9 @@ impl OwnBatches {
     }
 
     fn let_in(&mut self, round: Round) {
+        if self.is_room_unknown {
+            return;
+        }
         for share in self.shares.values_mut() {
             while let Some(oldest) = share.held_back.first_entry()
                 && share.live_bytes + share.unbacked_bytes + oldest.get().0.charge()

@@ -53,8 +53,9 @@ fn a_certificate_stops_waiting_for_a_parent_that_such_a_commit_collects() {
 
 #[test]
 fn its_batches_count_against_our_reserve_until_certificates_back_it() {
-    for is_restarted in [false, true] {
-        let mut harness = shoal(50);
+    // With the least depth, a restart no longer has all of the commit's headers.
+    for (gc_depth, is_restarted) in [(50, false), (50, true), (2, true)] {
+        let mut harness = shoal(gc_depth);
         let ready = |harness: &mut Harness, sequences: std::ops::Range<u64>| {
             for sequence in sequences {
                 harness.hear_worker(ToPrimary::Ready(batch(0, sequence, LARGEST)));

@@ -92,6 +92,14 @@ impl Plan {
         plan.sometimes_dod().sometimes_blind()
     }
 
+    /// The same plan with a leader in every round, and early proposals unless it is the baseline's.
+    #[must_use]
+    pub fn under_shoal(mut self) -> Self {
+        let settings = &mut self.scenario.settings;
+        (settings.consensus, settings.propose_early) = (Consensus::Shoal, None);
+        self
+    }
+
     pub fn honest(&self) -> ValidatorSet {
         self.scenario.live()
             - self

@@ -52,13 +52,22 @@ impl Harness {
         first_sequence: u64,
         sealer: Option<Sealer>,
     ) -> Self {
+        Self::under(Settings::default(), storage, first_sequence, sealer)
+    }
+
+    pub(crate) fn under(
+        settings: Settings,
+        storage: MemoryStorage,
+        first_sequence: u64,
+        sealer: Option<Sealer>,
+    ) -> Self {
         let setup = Setup {
             me: 0,
             id: 0,
             membership: mrv_toy::membership(Stakes::new(vec![1; 4]).unwrap(), 1),
             settings: Settings {
                 push_budget: 2 * MIN_CHARGE_BYTES,
-                ..Settings::default()
+                ..settings
             },
             first_sequence,
             sealer,
