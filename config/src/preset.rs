@@ -9,6 +9,8 @@ choice! {
         /// For anything with value at stake.
         #[default]
         Recommended = "recommended",
+        /// The system that the MRV paper measured.
+        Paper = "paper",
     }
 }
 
@@ -19,6 +21,13 @@ impl Preset {
                 settings.blind_batches = true;
                 settings.consensus = Consensus::Shoal;
                 settings.mrv_tie_break = MrvTieBreak::Shuffled;
+            }
+            Self::Paper => {
+                settings.consensus = Consensus::Tusk;
+                settings.share_votes = false;
+                settings.follow_peers = false;
+                settings.early_release = false;
+                settings.sync_batches = false;
             }
         }
     }

@@ -31,6 +31,11 @@ fn is_default_push_budget(bytes: &u64) -> bool {
     *bytes == DEFAULT_PUSH_BUDGET
 }
 
+/// Likewise, for a switch that is on by default.
+fn is_on(switch: &bool) -> bool {
+    *switch
+}
+
 /// A validator's settings, under their names in the parameter file. Delays are in milliseconds.
 ///
 /// New settings go here. No released crate exports this type, so it can grow, while
@@ -83,6 +88,15 @@ pub struct Settings {
     /// See [`Settings::proposes_early`].
     #[serde(skip_serializing_if = "Option::is_none")]
     pub propose_early: Option<bool>,
+    /// Whether votes may go to everyone, and not only to the header's author.
+    #[serde(skip_serializing_if = "is_on")]
+    pub share_votes: bool,
+    /// Whether a proposer stops waiting for its timer once validity stake has proposed.
+    #[serde(skip_serializing_if = "is_on")]
+    pub follow_peers: bool,
+    /// Whether MRV outputs a block once its place is proved, and not only once its slice seals.
+    #[serde(skip_serializing_if = "is_on")]
+    pub early_release: bool,
 }
 
 impl Default for Settings {
@@ -110,6 +124,9 @@ impl Default for Settings {
             min_free_bytes: None,
             blind_batches: false,
             propose_early: None,
+            share_votes: true,
+            follow_peers: true,
+            early_release: true,
         }
     }
 }
@@ -145,6 +162,9 @@ const SETTERS: &[(&str, Setter)] = setters! {
     min_free_bytes: some_number,
     blind_batches: Field::boolean,
     propose_early: some_boolean,
+    share_votes: Field::boolean,
+    follow_peers: Field::boolean,
+    early_release: Field::boolean,
 };
 
 fn some_number(field: &Field<'_>) -> Result<Option<u64>, mrv_json::Error> {

@@ -96,6 +96,7 @@ pub struct Engine {
     released: usize,
     /// The slices whose evidence is recorded.
     explained: Range<u64>,
+    releases_early: bool,
 }
 
 impl Engine {
@@ -113,6 +114,7 @@ impl Engine {
             releasing: 0,
             released: 0,
             explained: 0..0,
+            releases_early: true,
         })
     }
 
@@ -145,6 +147,14 @@ impl Engine {
     #[must_use]
     pub fn with_gc_depth(mut self, gc_depth: u64) -> Self {
         self.thresholds.gc_depth = Some(gc_depth);
+        self
+    }
+
+    /// Releases a slice only once it has sealed, as the paper does. The order is the same, and
+    /// previews and promises then gain nothing.
+    #[must_use]
+    pub fn without_early_release(mut self) -> Self {
+        self.releases_early = false;
         self
     }
 
@@ -318,7 +328,9 @@ impl Engine {
             };
             if let Some((_, order)) = self.queued.pop_front_if(|(queued, _)| *queued == index) {
                 out.extend(order.into_iter().skip(self.released).map(label));
-            } else if let Some(OpenSlice { slice, placement }) = unsealed.get_mut(index) {
+            } else if self.releases_early
+                && let Some(OpenSlice { slice, placement }) = unsealed.get_mut(index)
+            {
                 if effort.is_allowed() {
                     effort.spend(placement.extend(slice, self.prefix()));
                 }

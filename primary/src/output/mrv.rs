@@ -65,6 +65,7 @@ pub(super) struct Mrv {
     /// Certified vertices that the engine has not been shown yet.
     unpreviewed: Vec<Vertex>,
     preview_group: usize,
+    releases_early: bool,
 }
 
 impl Mrv {
@@ -74,19 +75,26 @@ impl Mrv {
         settings: &Settings,
         first_slice: u64,
     ) -> Result<Self, StorageError> {
-        let engine = validator_engine(stakes, engine_options(settings), settings.gc_depth);
+        let mut engine = validator_engine(stakes, engine_options(settings), settings.gc_depth)
+            .map_err(refused)?;
+        if !settings.early_release {
+            engine = engine.without_early_release();
+        }
         Ok(Self {
-            engine: engine.map_err(refused)?.starting_at(first_slice),
+            engine: engine.starting_at(first_slice),
             unpreviewed: Vec::new(),
             preview_group: (stakes.len() / PREVIEWS_PER_ROUND).max(1),
+            releases_early: settings.early_release,
         })
     }
 
     /// Notes a certificate before it is committed. It is never evidence, but it rules out every
     /// other content for its slot, which lets the engine prove an order sooner.
     pub(super) fn on_certified(&mut self, header: &Header) {
-        self.unpreviewed
-            .push(engine_vertex(header.slot(), header.parents()));
+        if self.releases_early {
+            self.unpreviewed
+                .push(engine_vertex(header.slot(), header.parents()));
+        }
     }
 
     /// Returns the slots whose places have become final, in order.

@@ -26,6 +26,13 @@ pub(crate) struct View<'a> {
     pub is_network_slow: bool,
 }
 
+impl View<'_> {
+    /// Once an honest peer has proposed, waiting out our own timer would only miss the round.
+    fn must_follow(&self, round: Round, context: &Context) -> bool {
+        context.settings.follow_peers && self.pace.proposed_round() >= round
+    }
+}
+
 pub(crate) struct Proposer {
     pub own_batches: OwnBatches,
     pub granted_batches: GrantedBatches,
@@ -151,8 +158,7 @@ impl Proposer {
     /// When the header stops waiting for batches.
     fn filled_at(&self, round: Round, view: &View<'_>, context: &Context) -> Instant {
         let is_full = self.own_batches.waiting() * DIGEST_BYTES >= context.settings.header_size;
-        // Once an honest peer has proposed, waiting out our own timer would only miss the round.
-        if is_full || view.pace.proposed_round() >= round {
+        if is_full || view.must_follow(round, context) {
             return Instant::default();
         }
         let delay = Duration::from_millis(context.settings.max_header_delay);
@@ -172,7 +178,7 @@ impl Proposer {
         context: &Context,
         now: Instant,
     ) -> Instant {
-        if context.settings.consensus != Consensus::Shoal || view.pace.proposed_round() >= round {
+        if context.settings.consensus != Consensus::Shoal || view.must_follow(round, context) {
             return Instant::default();
         }
         if self.able_since.0 != round {
