@@ -15,6 +15,22 @@ choice! {
 }
 
 impl Preset {
+    /// The preset all of whose values these settings have.
+    pub fn of(settings: &Settings) -> Option<Self> {
+        [Self::Recommended, Self::Paper].into_iter().find(|preset| {
+            let mut applied = settings.clone();
+            preset.apply(&mut applied);
+            applied == *settings
+        })
+    }
+
+    /// The defaults under this preset.
+    pub fn settings(self) -> Settings {
+        let mut settings = Settings::default();
+        self.apply(&mut settings);
+        settings
+    }
+
     pub fn apply(self, settings: &mut Settings) {
         match self {
             Self::Recommended => {

@@ -200,11 +200,7 @@ impl Settings {
     }
 
     fn with_defaults_of(preset: Option<Preset>) -> Self {
-        let mut settings = Self::default();
-        if let Some(preset) = preset {
-            preset.apply(&mut settings);
-        }
-        settings
+        preset.map(Preset::settings).unwrap_or_default()
     }
 
     fn parse(bytes: &[u8], preset: Option<Preset>) -> Result<(Self, Vec<String>), ConfigError> {

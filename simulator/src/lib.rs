@@ -35,6 +35,6 @@ pub use model::{Costs, Model};
 pub use network::{Message, Process};
 pub use observer::Observer;
 pub use recording::Recording;
-pub use scenario::{Load, Scenario};
+pub use scenario::{Load, OptOuts, Scenario};
 pub use simulation::{Fault, Halt, Simulation};
 pub use source::{BatchSource, Burst, Client, SourceEffects};

@@ -40,6 +40,14 @@ impl Load {
     }
 }
 
+/// For each of these settings, the validators that turn it off. A committee need not agree on them.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct OptOuts {
+    pub share_votes: ValidatorSet,
+    pub follow_peers: ValidatorSet,
+    pub early_release: ValidatorSet,
+}
+
 #[derive(Clone, Debug)]
 pub struct Scenario {
     pub seed: u64,
@@ -53,6 +61,7 @@ pub struct Scenario {
     /// Whether the committee has a `genesis`.
     pub has_genesis: bool,
     pub settings: Settings,
+    pub opt_outs: OptOuts,
     pub model: Model,
     pub load: Load,
     /// Whether stores keep a second copy of what is flushed. Without it a crash loses no write.
@@ -70,6 +79,7 @@ impl Scenario {
             unloaded: ValidatorSet::default(),
             has_genesis: true,
             settings: Settings::default(),
+            opt_outs: OptOuts::default(),
             model: Model::five_regions(),
             load,
             tracks_flushes: false,
@@ -84,6 +94,15 @@ impl Scenario {
     /// The validators whose workers share the load.
     pub fn loaded(&self) -> ValidatorSet {
         self.live() - self.unloaded
+    }
+
+    /// The settings of one validator's primary.
+    pub fn settings_of(&self, validator: ValidatorIndex) -> Settings {
+        let mut settings = self.settings.clone();
+        settings.share_votes &= !self.opt_outs.share_votes.contains(validator);
+        settings.follow_peers &= !self.opt_outs.follow_peers.contains(validator);
+        settings.early_release &= !self.opt_outs.early_release.contains(validator);
+        settings
     }
 
     pub fn membership(&self) -> Membership {

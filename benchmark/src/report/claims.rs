@@ -2,10 +2,10 @@
 //!
 //! The paper says "comparable" and "moderate" without numbers. The limits below are ours.
 
-use mrv_config::Ordering::{self, Dod, Mrv, Tusk};
-
-use super::curves::{Condition, Curve, Testbed, system_name, thousands};
+use super::curves::{Condition, Curve, thousands};
 use super::document::Table;
+use super::testbed::System::{self, Dod, Mrv, Tusk};
+use super::testbed::Testbed;
 
 /// Figures within this share of one another count as the same.
 const ALIKE: f64 = 0.1;
@@ -35,9 +35,14 @@ pub(super) fn table(testbed: &Testbed<'_>) -> Table {
     rows.extend(load_claims(testbed));
     rows.extend(fault_claims(testbed));
     rows.extend(batch_claims(testbed));
+    // A verdict on another protocol would say nothing about the paper.
+    if !testbed.is_papers {
+        let measured = rows.iter_mut().filter(|row| !row[1].is_empty());
+        measured.for_each(|row| row[2] = "needs the paper preset".into());
+    }
     let note = format!(
         "The claims are published in \"Multi-Round Visibility: A Post-Consensus Ordering Layer for DAG-Based BFT\", for m5.xlarge \
-         hosts in five AWS regions. A claim of no change allows {:.0}%. Higher latency means at least {:.0}% more, and moderate at most {:.0}%. Latencies are \
+         hosts in five AWS regions, and are judged on runs of the paper preset only. A claim of no change allows {:.0}%. Higher latency means at least {:.0}% more, and moderate at most {:.0}%. Latencies are \
          compared at the loads that both sides sustain. A peak marked ≥ was not pushed to saturation.",
         ALIKE * 100.0,
         HIGHER * 100.0,
@@ -91,7 +96,7 @@ fn load_claims(testbed: &Testbed<'_>) -> [Vec<String>; 5] {
         .filter(|condition| condition.is_plain())
         .collect();
     let each =
-        |ours: Ordering, theirs: Ordering, compare: &dyn Fn(&Curve, &Curve) -> Option<Finding>| {
+        |ours: System, theirs: System, compare: &dyn Fn(&Curve, &Curve) -> Option<Finding>| {
             let finding = |&condition: &Condition| {
                 labelled(
                     &format!("n = {}", condition.nodes),
@@ -140,9 +145,9 @@ fn fault_claims(testbed: &Testbed<'_>) -> [Vec<String>; 4] {
     let both = |[three, one]: [Condition; 2], system| {
         Some((testbed.curve(three, system)?, testbed.curve(one, system)?))
     };
-    let peaks = |conditions, system| {
+    let peaks = |conditions, system: System| {
         both(conditions, system)
-            .and_then(|(three, one)| labelled(system_name(system), same_peak(three, one)))
+            .and_then(|(three, one)| labelled(system.name(), same_peak(three, one)))
     };
     let slower = |conditions| {
         both(conditions, Mrv).and_then(|(three, one)| latency(three, one, |change| change > HIGHER))
@@ -183,8 +188,8 @@ fn batch_claims(testbed: &Testbed<'_>) -> [Vec<String>; 3] {
         .flat_map(|system| BATCH_SIZES.map(|size| (system, size)))
         .filter(|&(_, size)| size != plain.batch_size);
     let against_default = |compare: &dyn Fn(&Curve, &Curve) -> Option<Finding>| {
-        let finding = |(system, size)| {
-            let label = format!("{} at {} KB", system_name(system), size / 1000);
+        let finding = |(system, size): (System, u64)| {
+            let label = format!("{} at {} KB", system.name(), size / 1000);
             labelled(
                 &label,
                 compare(curve(size, system)?, curve(plain.batch_size, system)?),

@@ -5,7 +5,7 @@ use crate::results::Record;
 
 type Column = (&'static str, fn(&Record) -> String);
 
-const COLUMNS: [Column; 28] = [
+const COLUMNS: [Column; 29] = [
     ("mode", |run| run.mode.to_string()),
     ("ordering", |run| run.ordering.to_string()),
     ("consensus", |run| run.consensus.to_string()),
@@ -40,6 +40,11 @@ const COLUMNS: [Column; 28] = [
     ("id", |run| text(&run.id)),
     ("failures", |run| text(&run.failures.join("; "))),
     ("blind_batches", |run| run.blind_batches.to_string()),
+    ("preset", |run| {
+        run.preset()
+            .map(|preset| preset.to_string())
+            .unwrap_or_default()
+    }),
 ];
 
 pub(super) fn table(records: &[Record]) -> String {

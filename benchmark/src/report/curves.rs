@@ -1,28 +1,16 @@
-//! Sorts records into curves of latency against throughput. Only like is compared with like.
+//! A curve of latency against throughput, and the condition under which it was measured.
 
 use std::collections::BTreeMap;
 
 use mrv_config::{Ordering, Settings};
-use serde_json::Value;
 
-use crate::results::{Estimate, Mode, Record, Run};
+use crate::results::{Estimate, Record};
 
-pub(crate) const SYSTEMS: [Ordering; 3] = [Ordering::Tusk, Ordering::Mrv, Ordering::Dod];
-/// The parameters that the experiments vary. Any other one makes another testbed.
-const VARIED: [&str; 3] = ["ordering", "batch_size", "mrv_f"];
 /// A load saturates the system if the throughput is below this share of it, or the latency is
 /// above this multiple of that at the lightest load.
 const SATURATED: (f64, f64) = (0.85, 2.0);
 /// A load is sustained if it stays within these two limits, which are of the same kind.
 const SUSTAINED: (f64, f64) = (0.9, 1.25);
-
-pub(super) fn system_name(system: Ordering) -> &'static str {
-    match system {
-        Ordering::Tusk => "Tusk",
-        Ordering::Mrv => "MRV",
-        Ordering::Dod => "DoD-style",
-    }
-}
 
 pub(super) fn thousands(tps: f64) -> String {
     let decimals = usize::from(tps < 9950.0 && tps % 1000.0 != 0.0);
@@ -178,103 +166,4 @@ impl<'a> Curve<'a> {
 
 pub(crate) fn is_good(record: &Record) -> bool {
     record.failures.is_empty() && record.lost == 0 && record.duplicated == 0 && record.agreement
-}
-
-/// The runs that differ only in their condition, system and load.
-pub(super) struct Testbed<'a> {
-    pub mode: Mode,
-    pub description: String,
-    pub records: Vec<&'a Record>,
-    pub curves: BTreeMap<(Condition, Ordering), Curve<'a>>,
-}
-
-impl<'a> Testbed<'a> {
-    pub(super) fn all(records: &'a [Record]) -> Vec<Self> {
-        let mut groups = BTreeMap::<_, Vec<&Record>>::new();
-        for record in records {
-            groups
-                .entry((record.mode, describe(record)))
-                .or_default()
-                .push(record);
-        }
-        let testbed = |((mode, description), records): (_, Vec<&'a Record>)| {
-            let mut by_curve = BTreeMap::<_, Vec<&Record>>::new();
-            for record in &records {
-                by_curve
-                    .entry((Condition::of(record), record.ordering))
-                    .or_default()
-                    .push(record);
-            }
-            let curves = by_curve
-                .into_iter()
-                .filter_map(|(key, runs)| Some((key, Curve::new(runs)?)))
-                .collect();
-            Self {
-                mode,
-                description,
-                records,
-                curves,
-            }
-        };
-        groups.into_iter().map(testbed).collect()
-    }
-
-    /// Only MRV reads `f`, so Tusk's curve serves for every value of it.
-    pub(super) fn curve(&self, condition: Condition, system: Ordering) -> Option<&Curve<'a>> {
-        let f = if system == Ordering::Tusk {
-            Condition::plain(condition.nodes).f
-        } else {
-            condition.f
-        };
-        self.curves.get(&(Condition { f, ..condition }, system))
-    }
-
-    pub(super) fn conditions(&self) -> Vec<Condition> {
-        let mut conditions: Vec<_> = self
-            .curves
-            .keys()
-            .map(|&(condition, _)| condition)
-            .collect();
-        conditions.dedup();
-        conditions
-    }
-
-    pub(super) fn is_on_aws(&self) -> bool {
-        self.mode == Mode::Measured && self.description.starts_with("remote, AWS testbed")
-    }
-}
-
-fn describe(record: &Record) -> String {
-    let setup = record
-        .setup
-        .split(", ")
-        .filter(|part| !part.is_empty() && !part.starts_with("seed "));
-    let mut parts: Vec<String> = setup
-        .map(String::from)
-        .chain(record.machines.iter().cloned())
-        .collect();
-    parts.extend(record.wan.then(|| "five regions".into()));
-    parts.push(format!("{} consensus", record.consensus));
-    parts.extend((record.workers > 1).then(|| format!("{} workers each", record.workers)));
-    parts.extend((record.tx_size > 0).then(|| format!("transactions of {} B", record.tx_size)));
-    parts.extend((record.duration_s > 0).then(|| format!("{} s of load", record.duration_s)));
-    let usual = Run::default();
-    parts.extend((record.payload != usual.payload).then(|| "random payloads".into()));
-    let bursts = record.bursts_per_second;
-    parts.extend(
-        (bursts > 0 && bursts != usual.bursts_per_second)
-            .then(|| format!("{bursts} bursts a second")),
-    );
-    let defaults = serde_json::to_value(usual.settings).unwrap_or_default();
-    let is_notable = |(name, value): &(&String, &Value)| {
-        *name != "consensus" && !VARIED.contains(&name.as_str()) && defaults[name] != **value
-    };
-    let parameters = record
-        .parameters
-        .as_object()
-        .into_iter()
-        .flatten()
-        .filter(is_notable);
-    parts.extend(parameters.map(|(name, value)| format!("{name} {value}")));
-    parts.join(", ")
 }

@@ -280,6 +280,7 @@ fn side_by_side<'a>(
         Series {
             name: scores.order.clone(),
             style,
+            is_dashed: false,
             points: points.collect(),
         }
     };
@@ -359,6 +360,7 @@ fn window_figure(study: &Study) -> Figure {
                 series.push(Series {
                     name: format!("{}, {}", rule[0].order, scenario.name),
                     style: series.len() + 1,
+                    is_dashed: false,
                     points: points.collect(),
                 });
             }

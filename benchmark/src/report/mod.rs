@@ -11,6 +11,7 @@ mod performance;
 mod plot;
 pub(crate) mod race;
 mod summary;
+mod testbed;
 #[cfg(test)]
 mod tests;
 
@@ -20,9 +21,9 @@ use std::path::Path;
 use anyhow::{Result, ensure};
 
 pub(crate) use self::claims::{BATCH_SIZES, COMMITTEE};
-use self::curves::Testbed;
-pub(crate) use self::curves::{Curve, SYSTEMS, is_good};
+pub(crate) use self::curves::{Curve, is_good};
 use self::document::Section;
+use self::testbed::Testbed;
 use crate::results::{Results, make_folder, replace_file, saved};
 
 /// Writes the report into `folder`, and returns its main tables as text.

@@ -1,12 +1,11 @@
 //! One testbed's section: the paper's three figures, MRV's added latency, and their tables.
 
-use mrv_config::Ordering;
-
 use super::axis::Axis;
 use super::claims::{self, peak_text};
-use super::curves::{Condition, Curve, SYSTEMS, Step, Testbed, is_good, system_name, thousands};
+use super::curves::{Condition, Curve, Step, is_good, thousands};
 use super::document::{Part, Section, Table};
 use super::plot::{Figure, Panel, Series};
+use super::testbed::{System, Testbed};
 use crate::results::{Estimate, Mode, Record};
 
 /// The most panels or lines in one figure. The tables have every condition.
@@ -37,21 +36,21 @@ pub(super) fn section(testbed: &Testbed<'_>) -> Section {
             testbed,
             ("load", "Latency against throughput, by committee size"),
             &sizes,
-            &SYSTEMS,
+            &System::ALL,
             (false, false),
         ),
         latency_figure(
             testbed,
             ("faults", "Latency against throughput, by fault setting"),
             &faults,
-            &SYSTEMS[..2],
+            &[System::Tusk, System::Mrv, System::Recommended],
             (true, false),
         ),
         latency_figure(
             testbed,
             ("batches", "Latency against throughput, by batch size"),
             &batches,
-            &SYSTEMS,
+            &System::ALL,
             (false, true),
         ),
         added_latency(testbed, &sizes, &faults),
@@ -109,11 +108,17 @@ fn figure(
         record if record.setup.starts_with("remote") => "Remote hosts.",
         _ => "",
     };
+    let mut series = panels.iter().flat_map(|panel| &panel.series);
+    let whose = match testbed.is_papers {
+        true if series.any(|series| series.is_dashed) => "Solid: the paper's system. Dashed: ours.",
+        true => "All are the paper's system.",
+        false => "",
+    };
     Some(Figure {
         name,
         title,
         mode: testbed.mode,
-        note: format!("{place} {bars}").trim().into(),
+        note: format!("{whose} {place} {bars}").trim().into(),
         panels,
     })
 }
@@ -149,18 +154,19 @@ fn latency_figure(
     testbed: &Testbed<'_>,
     names: (&'static str, &'static str),
     conditions: &[Condition],
-    systems: &[Ordering],
+    systems: &[System],
     (with_f, with_batch): (bool, bool),
 ) -> Option<Figure> {
     let content = |&condition: &Condition| {
-        let series = systems.iter().enumerate().filter_map(|(style, &system)| {
+        let series = systems.iter().filter_map(|&system| {
             let steps = testbed.curve(condition, system)?.steps.iter();
             let points = steps
                 .map(|step| [step.tps.divided_by(1e3), step.latency_ms.divided_by(1e3)])
                 .collect();
             Some(Series {
-                name: system_name(system).into(),
-                style,
+                name: testbed.label(system),
+                style: system as usize,
+                is_dashed: system == System::Recommended,
                 points,
             })
         });
@@ -184,8 +190,8 @@ fn added_latency(
     let mut shown = Vec::<Condition>::new();
     let mut series = |&condition: &Condition| {
         let steps = testbed
-            .curve(condition, Ordering::Mrv)?
-            .beside(testbed.curve(condition, Ordering::Tusk)?);
+            .curve(condition, System::Mrv)?
+            .beside(testbed.curve(condition, System::Tusk)?);
         let point = |(mrv, tusk): (&Step, &Step)| {
             // Runs are paired in their order, which in a simulation is by seed.
             let differences = mrv
@@ -209,6 +215,7 @@ fn added_latency(
         Some(Series {
             name: condition.describe(false, false),
             style,
+            is_dashed: false,
             points,
         })
     };
@@ -240,10 +247,10 @@ fn curves<'a>(testbed: &'a Testbed<'a>) -> impl Iterator<Item = ([String; 2], &'
     let keys = testbed
         .conditions()
         .into_iter()
-        .flat_map(|condition| SYSTEMS.map(|system| (condition, system)));
+        .flat_map(|condition| System::ALL.map(|system| (condition, system)));
     keys.filter_map(|key| {
         Some((
-            [key.0.describe(false, false), system_name(key.1).into()],
+            [key.0.describe(false, false), testbed.label(key.1)],
             testbed.curves.get(&key)?,
         ))
     })
@@ -329,7 +336,7 @@ fn failures(testbed: &Testbed<'_>) -> Table {
         };
         vec![
             Condition::of(record).describe(false, false),
-            system_name(record.ordering).into(),
+            testbed.label(testbed.system_of(record)),
             record.rate.to_string(),
             reason,
         ]

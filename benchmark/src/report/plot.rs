@@ -2,6 +2,7 @@
 
 use anyhow::Result;
 use plotters::coord::Shift;
+use plotters::element::DashedPathElement;
 use plotters::prelude::*;
 
 use super::axis::Axis;
@@ -42,6 +43,7 @@ pub(crate) struct Series {
     pub name: String,
     /// Picks the colour and the shape.
     pub style: usize,
+    pub is_dashed: bool,
     pub points: Vec<[Estimate; 2]>,
 }
 
@@ -152,8 +154,11 @@ impl Panel {
                 .iter()
                 .map(|[x, y]| at(x.mean, y.mean))
                 .collect();
-            if !self.x.has_categories {
-                root.draw(&PathElement::new(centres.clone(), colour.stroke_width(2)))?;
+            let stroke = colour.stroke_width(2);
+            if series.is_dashed {
+                root.draw(&DashedPathElement::new(centres.clone(), 7, 5, stroke))?;
+            } else if !self.x.has_categories {
+                root.draw(&PathElement::new(centres.clone(), stroke))?;
             }
             for ([x, y], centre) in series.points.iter().zip(centres) {
                 error_bar(root, x.ends().map(|end| at(end, y.mean)), (0, 3), colour)?;

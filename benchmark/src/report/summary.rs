@@ -3,6 +3,7 @@
 use std::fmt::{self, Display, Formatter};
 
 use indicatif::HumanCount;
+use mrv_config::Preset;
 use mrv_executor::PairCounts;
 
 use crate::results::{Record, Run};
@@ -25,6 +26,9 @@ impl Display for Run {
             ", {} ordering on {}",
             settings.ordering, settings.consensus
         )?;
+        if let Some(preset) = Preset::of(settings) {
+            write!(f, ", {preset} preset")?;
+        }
         if settings.blind_batches {
             f.write_str(", blind batches")?;
         }

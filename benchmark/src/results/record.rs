@@ -2,7 +2,7 @@
 //!
 //! Every field may be absent from a file, and fields of other versions are kept in `extra`.
 
-use mrv_config::{Consensus, Ordering};
+use mrv_config::{Consensus, Ordering, Preset, Settings};
 use mrv_executor::PairCounts;
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
@@ -178,6 +178,12 @@ impl Record {
                 .push(format!("{duplicated} transactions were output again"));
         }
         record
+    }
+
+    /// The preset all of whose values the validators had.
+    pub(crate) fn preset(&self) -> Option<Preset> {
+        let (settings, _) = Settings::from_bytes(self.parameters.to_string().as_bytes()).ok()?;
+        Preset::of(&settings)
     }
 }
 

@@ -22,8 +22,11 @@ const PATIENCE: Duration = Duration::from_secs(60);
 /// How much virtual time passes between checks for the end of the run and for Ctrl-C.
 const STEP: Duration = Duration::from_millis(250);
 const ONE_SITE_DELAY: Duration = Duration::from_micros(100);
-const BYTES_PER_MB: u64 = 1_000_000;
+const BYTES_PER_MB: f64 = 1e6;
 const BYTES_PER_MBIT: u64 = 125_000;
+/// The vCPUs of the paper's hosts, and their baselines: Mbit/s on the link, and MB/s to the disk.
+/// The EC2 user guide publishes them. A host can burst above them only while its credits last.
+const M5_XLARGE: (u64, u64, f64) = (4, 1250, 143.75);
 
 /// Runs committees in virtual time.
 #[derive(Clone, Debug, clap::Args)]
@@ -31,7 +34,7 @@ const BYTES_PER_MBIT: u64 = 125_000;
 pub(crate) struct Simulate {
     /// Decides the jitter; each repeat of a run takes the next seed
     #[arg(long, value_name = "N", default_value_t = 0)]
-    pub seed: u64,
+    seed: u64,
     /// Make the last f validators misbehave; the load and the figures are the honest ones' only
     #[arg(long, value_name = "NAME", value_parser = misbehaviours(), ignore_case = true)]
     byzantine: Option<Misbehaviour>,
@@ -48,9 +51,9 @@ pub(crate) struct Simulate {
     #[arg(default_value_t = Self::default().cores)]
     cores: u64,
     /// How fast each host's disk writes
-    #[arg(long, value_name = "MB_PER_S", value_parser = value_parser!(u64).range(1..=1_000_000))]
+    #[arg(long, value_name = "MB_PER_S", value_parser = disk_speed)]
     #[arg(default_value_t = Self::default().disk)]
-    disk: u64,
+    disk: f64,
     /// Write the commits to FILE, for `mrv view`
     #[arg(
         long,
@@ -74,6 +77,14 @@ fn misbehaviours() -> impl TypedValueParser<Value = Misbehaviour> {
         })
 }
 
+fn disk_speed(text: &str) -> Result<f64> {
+    let speed = text
+        .parse()
+        .ok()
+        .filter(|speed| (1.0..=1e6).contains(speed));
+    speed.context("must be a number from 1 to 1000000")
+}
+
 impl Default for Simulate {
     fn default() -> Self {
         let model = Model::five_regions();
@@ -83,7 +94,7 @@ impl Default for Simulate {
             bandwidth: model.bandwidth_bytes_per_s / BYTES_PER_MBIT,
             tcp_window: model.window_bytes,
             cores: model.cores,
-            disk: model.disk_bytes_per_s / BYTES_PER_MB,
+            disk: model.disk_bytes_per_s as f64 / BYTES_PER_MB,
             trace: None,
             last_stages: None,
         }
@@ -91,6 +102,17 @@ impl Default for Simulate {
 }
 
 impl Simulate {
+    pub(crate) fn on_m5_xlarge(seed: u64) -> Self {
+        let (cores, bandwidth, disk) = M5_XLARGE;
+        Self {
+            seed,
+            cores,
+            bandwidth,
+            disk,
+            ..Self::default()
+        }
+    }
+
     /// Crashed validators count among the f, and are the very last.
     fn faulty(&self, run: &Run) -> std::ops::Range<u32> {
         let first = match self.byzantine {
@@ -110,7 +132,7 @@ impl Simulate {
             bandwidth_bytes_per_s: self.bandwidth * BYTES_PER_MBIT,
             window_bytes: self.tcp_window,
             cores: self.cores,
-            disk_bytes_per_s: self.disk * BYTES_PER_MB,
+            disk_bytes_per_s: (self.disk * BYTES_PER_MB) as u64,
             ..if run.wan {
                 Model::five_regions()
             } else {
@@ -142,8 +164,10 @@ impl Runner for Simulate {
         let byzantine = self
             .byzantine
             .map_or(String::new(), |name| format!(", Byzantine {name}"));
+        let is_m5_xlarge = (*cores, *bandwidth, *disk) == M5_XLARGE;
+        let host = if is_m5_xlarge { "m5.xlarge, " } else { "" };
         format!(
-            "simulated, seed {seed}, {cores} cores, {bandwidth} Mbit/s, window {tcp_window} B, disk {disk} MB/s{byzantine}"
+            "simulated, seed {seed}, {host}{cores} cores, {bandwidth} Mbit/s, window {tcp_window} B, disk {disk} MB/s{byzantine}"
         )
     }
 

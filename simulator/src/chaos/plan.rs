@@ -11,7 +11,7 @@ use rand_chacha::ChaCha8Rng;
 
 use super::Misbehaviour;
 use super::byzantine::Combined;
-use crate::{Behaviour, Fault, Load, Model, Process, Scenario};
+use crate::{Behaviour, Fault, Load, Model, OptOuts, Process, Scenario};
 
 const COMMITTEE_SIZES: [usize; 20] = [1, 2, 3, 4, 4, 4, 4, 4, 4, 4, 4, 4, 5, 5, 5, 6, 7, 7, 7, 10];
 
@@ -89,6 +89,10 @@ impl Plan {
             plan.add_fault(kind, round, &mut dice);
         }
         plan.faults.sort_by_key(|&(at, _)| at);
+        // Drawn last, so that all else in a seed's plan is as it would be without.
+        if dice.one_in(4) {
+            plan.scenario.opt_outs = dice.opt_outs(plan.scenario.live());
+        }
         plan.sometimes_dod().sometimes_blind()
     }
 
@@ -252,6 +256,7 @@ impl fmt::Display for Plan {
             stakes,
             workers,
             settings,
+            opt_outs,
             model,
             load,
             has_genesis,
@@ -265,7 +270,7 @@ impl fmt::Display for Plan {
         )?;
         writeln!(
             formatter,
-            "{settings:?}\n{load:?}\ndelays between sites {:?}",
+            "{settings:?}\n{opt_outs:?}\n{load:?}\ndelays between sites {:?}",
             model.delays
         )?;
         for (at, fault) in &self.faults {
@@ -357,6 +362,19 @@ impl Dice {
         Settings {
             mrv_f: settings.mrv_f.filter(|_| is_allowed),
             ..settings
+        }
+    }
+
+    /// Each setting is off nowhere, everywhere or at some validators.
+    fn opt_outs(&mut self, everyone: ValidatorSet) -> OptOuts {
+        let mut choose = || {
+            let some = everyone.iter().filter(|_| self.one_in(2)).collect();
+            self.pick(&[ValidatorSet::default(), everyone, some, some])
+        };
+        OptOuts {
+            share_votes: choose(),
+            follow_peers: choose(),
+            early_release: choose(),
         }
     }
 

@@ -44,7 +44,7 @@ impl<O: Observer> Simulation<O> {
         let setup = Setup {
             me,
             membership: self.membership.clone(),
-            settings: self.scenario.settings.clone(),
+            settings: self.scenario.settings_of(me),
             signer: self.validators[me as usize].primary.keys.clone(),
             roll_call_wait: REDIAL_DELAY,
         };

@@ -55,9 +55,7 @@ impl Args {
     pub(crate) fn execute(mut self) -> Result<()> {
         let is_simulated = !self.remote.has_hosts();
         let mut runner: Box<dyn Runner> = if is_simulated {
-            let mut simulate = Simulate::default();
-            simulate.seed = self.seed;
-            Box::new(simulate)
+            Box::new(Simulate::on_m5_xlarge(self.seed))
         } else {
             Box::new(self.remote.runner()?)
         };
@@ -190,7 +188,7 @@ fn climb_all(climbs: &mut [Climb], out: &Path, runner: &mut dyn Runner) -> Resul
 
 #[cfg(test)]
 mod tests {
-    use mrv_config::Ordering;
+    use mrv_config::{Ordering, Preset};
 
     use super::*;
     use crate::results::Record;
@@ -256,18 +254,27 @@ mod tests {
                     .collect::<Vec<_>>(),
             )
         };
-        assert_eq!(attempt(7), (false, 7, vec![50_000, 10_000, 10_000]));
-        assert_eq!(attempt(99), (true, 13, vec![200_000, 200_000, 50_000]));
-        assert_eq!(attempt(99), (true, 0, vec![200_000, 200_000, 50_000]));
+        assert_eq!(attempt(9), (false, 9, vec![50_000, 10_000, 10_000, 10_000]));
+        let ends = vec![200_000, 200_000, 50_000, 200_000];
+        assert_eq!(attempt(99), (true, 19, ends.clone()));
+        assert_eq!(attempt(99), (true, 0, ends));
     }
 
     #[test]
-    fn the_plan_has_the_papers_curves_once_each() {
+    fn the_plan_has_the_papers_curves_and_ours_once_each() {
         let runs: Vec<_> = plan(&[5, 10, 20, 50])
             .iter()
             .map(|climb| climb.next().unwrap().run)
             .collect();
-        assert_eq!(runs.len(), 4 * 3 + (1 + 2 * 2) + 2 * 3);
+        let under = |preset| {
+            runs.iter()
+                .filter(|run| Preset::of(&run.settings) == preset)
+                .count()
+        };
+        assert_eq!(
+            [Some(Preset::Paper), Some(Preset::Recommended), None].map(under),
+            [4 * 3 + (1 + 2 * 2) + 2 * 3, 4 + 2, 0]
+        );
         assert!(
             runs.iter()
                 .enumerate()

@@ -1,15 +1,18 @@
 //! The paper's three experiments, as curves whose load rises until the system saturates.
+//!
+//! They run under the `paper` preset. `recommended` is a further curve by committee size and crashes.
 
-use mrv_config::{Ordering, Settings};
+use mrv_config::{Ordering, Preset, Settings};
 
-use crate::report::{BATCH_SIZES, COMMITTEE, Curve, SYSTEMS};
+use crate::report::{BATCH_SIZES, COMMITTEE, Curve};
 use crate::results::{Record, Run};
 use crate::run::runner::Point;
 
+const ORDERINGS: [Ordering; 3] = [Ordering::Tusk, Ordering::Mrv, Ordering::Dod];
 /// Offered loads in thousands a second.
 const LOADS: &[u64] = &[10, 50, 100, 200, 300, 400, 600, 800, 1200];
-const FEWER_LOADS: &[u64] = &[10, 100, 200, 400, 800, 1200];
-const FEWEST_LOADS: &[u64] = &[10, 100, 400, 800, 1200];
+const FEWER_LOADS: &[u64] = &[10, 100, 200, 300, 400, 800, 1200];
+const FEWEST_LOADS: &[u64] = &[10, 200, 400, 800, 1200];
 /// From this size on, a simulation is so slow that it gets fewer loads.
 const LARGE_COMMITTEE: usize = 30;
 
@@ -38,7 +41,7 @@ impl Experiments {
             let (loads, repeats, duration_s) = match (self.is_quick, is_rationed) {
                 (false, _) if !self.is_simulated => (LOADS, 3, 60),
                 (false, false) => (LOADS, 2, 20),
-                (false, true) => (FEWEST_LOADS, 2, 20),
+                (false, true) => (FEWER_LOADS, 2, 20),
                 (true, false) => (FEWER_LOADS, 2, 15),
                 (true, true) => (FEWEST_LOADS, 1, 15),
             };
@@ -67,10 +70,19 @@ impl Experiments {
                 records: Vec::new(),
             }
         };
-        let usual = Settings::default;
+        let paper = || Preset::Paper.settings();
+        let ours = |nodes, crashed| {
+            climb(
+                nodes,
+                Ordering::Mrv,
+                crashed,
+                Preset::Recommended.settings(),
+            )
+        };
         let mut climbs = Vec::new();
         for &nodes in &self.sizes {
-            climbs.extend(SYSTEMS.map(|system| climb(nodes, system, 0, usual())));
+            climbs.extend(ORDERINGS.map(|system| climb(nodes, system, 0, paper())));
+            climbs.push(ours(nodes, 0));
         }
         if self.sizes.contains(&COMMITTEE) {
             // The first experiment has f = 3 and the largest batches, which are the defaults.
@@ -80,28 +92,29 @@ impl Experiments {
                 0,
                 Settings {
                     mrv_f: Some(1),
-                    ..usual()
+                    ..paper()
                 },
             ));
             for crashed in [1, 3] {
                 climbs.extend(
                     [Ordering::Tusk, Ordering::Mrv]
-                        .map(|system| climb(COMMITTEE, system, crashed, usual())),
+                        .map(|system| climb(COMMITTEE, system, crashed, paper())),
                 );
+                climbs.push(ours(COMMITTEE, crashed));
             }
             for batch_size in BATCH_SIZES
                 .map(|size| size as usize)
                 .into_iter()
-                .filter(|&size| size != usual().batch_size)
+                .filter(|&size| size != paper().batch_size)
             {
-                climbs.extend(SYSTEMS.map(|system| {
+                climbs.extend(ORDERINGS.map(|system| {
                     climb(
                         COMMITTEE,
                         system,
                         0,
                         Settings {
                             batch_size,
-                            ..usual()
+                            ..paper()
                         },
                     )
                 }));
