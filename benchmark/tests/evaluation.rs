@@ -37,7 +37,17 @@ fn the_three_commands_fill_one_report() {
     let page = folder.path().join("out/index.html");
     let first = fs::read_to_string(&page).unwrap();
     fs::remove_file(&page).unwrap();
-    assert!(run("report out").contains("cannot be tested without AWS"));
+    let report = run("report out");
+    for part in [
+        "cannot be tested without AWS",
+        "m5.xlarge, 4 cores, 1250 Mbit/s",
+        "143.75 MB/s",
+        "DoD-style (paper preset)",
+        "MRV (ours: recommended preset)",
+    ] {
+        assert!(report.contains(part), "{part}");
+    }
+    assert!(!report.contains("needs the paper preset"));
     assert_eq!(fs::read_to_string(&page).unwrap(), first);
     for plot in [
         "load",

@@ -406,6 +406,9 @@ fn agreements_differ_only_in_what_affects_the_order() {
     let ours = Agreement::new(&committee(), &Settings::default());
     let with = |text| ours.differences(&Agreement::new(&committee(), &settings(text)));
     assert!(with(r#"{"mrv_window": 50, "mrv_f": 1, "batch_size": 9, "dod_keys": 5, "sync_batches": false}"#).is_empty());
+    assert!(
+        with(r#"{"share_votes": false, "follow_peers": false, "early_release": false}"#).is_empty()
+    );
     assert_eq!(with(r#"{"mrv_f": 0}"#), ["mrv_f is 1 here but 0 there"]);
     assert_eq!(
         with(r#"{"ordering": "dod"}"#)[0],
@@ -525,6 +528,33 @@ fn a_preset_changes_defaults_and_a_written_value_wins_wherever_it_stands() {
     }
     let released = released::Parameters::from_bytes(br#"{"preset": "recommended"}"#);
     assert!(released.unwrap_err().to_string().contains("Config::load"));
+}
+
+#[test]
+fn the_paper_preset_turns_off_what_the_paper_did_not_have() {
+    let paper = settings(r#"{"preset": "paper"}"#);
+    let written = r#"{"share_votes": false, "follow_peers": false, "early_release": false,
+        "sync_batches": false}"#;
+    assert_eq!(paper, settings(written));
+    assert_eq!(settings(&saved(|path| paper.save(path))), paper);
+    for (file, preset) in [
+        (written, Some(Preset::Paper)),
+        (
+            r#"{"preset": "paper", "ordering": "dod"}"#,
+            Some(Preset::Paper),
+        ),
+        (r#"{"preset": "paper", "share_votes": true}"#, None),
+        (r#"{"preset": "paper", "consensus": "shoal"}"#, None),
+        (r#"{"preset": "recommended"}"#, Some(Preset::Recommended)),
+        ("{}", None),
+    ] {
+        assert_eq!(Preset::of(&settings(file)), preset, "{file}");
+    }
+    for name in ["share_votes", "follow_peers", "early_release"] {
+        let file = format!(r#"{{"{name}": false}}"#);
+        let error = released::Parameters::from_bytes(file.as_bytes()).unwrap_err();
+        assert!(error.to_string().starts_with(name), "{error}");
+    }
 }
 
 #[test]

@@ -133,7 +133,7 @@ impl Primary {
             hand_over: HandOver::new(context.me),
             voter: Voter::new(saved.votes),
             voucher: Voucher::default(),
-            aggregator: Aggregator::new(validators, context.settings.consensus),
+            aggregator: Aggregator::new(validators, &context.settings),
             availability,
             batch_sync: BatchSync::new(saved.resume_point.blocks_held),
             openings: (context.settings.blind_batches)

@@ -19,18 +19,17 @@ struct Harness {
 
 impl Harness {
     fn new(validators: usize) -> Self {
-        Self::under(Consensus::Tusk, validators)
+        Self::under(Settings::default(), validators)
     }
 
-    fn under(consensus: Consensus, validators: usize) -> Self {
+    fn under(settings: Settings, validators: usize) -> Self {
         let membership = mrv_toy::membership(Stakes::new(vec![1; validators]).unwrap(), 1);
         let setup = Setup {
             me: 0,
             membership: membership.clone(),
             settings: Settings {
                 max_header_delay: HEADER_DELAY_MS,
-                consensus,
-                ..Settings::default()
+                ..settings
             },
             signer: Arc::new(ToySigner(0)),
             roll_call_wait: Default::default(),
@@ -132,7 +131,11 @@ fn votes_go_to_everyone_only_in_a_small_committee_on_a_slow_network() {
         (Consensus::Shoal, 128, half + 1, true),
         (Consensus::Shoal, 129, half + 1, false),
     ] {
-        let mut harness = Harness::under(consensus, validators);
+        let settings = Settings {
+            consensus,
+            ..Settings::default()
+        };
+        let mut harness = Harness::under(settings, validators);
         harness.certify_own_header_after(delay_ms);
         let header = harness.header(1, 1);
         let vote = harness.vote(0, &header);
@@ -140,6 +143,26 @@ fn votes_go_to_everyone_only_in_a_small_committee_on_a_slow_network() {
         assert_eq!(is_broadcast(&actions, &vote), is_shared);
         assert_eq!(is_sent(&actions, 1, &vote), !is_shared);
     }
+}
+
+#[test]
+fn a_primary_that_shares_no_votes_still_counts_those_of_others() {
+    let settings = Settings {
+        share_votes: false,
+        ..Settings::default()
+    };
+    let mut harness = Harness::under(settings, 4);
+    harness.certify_own_header_after(HEADER_DELAY_MS / 2 + 1);
+    let header = harness.header(1, 1);
+    let vote = harness.vote(0, &header);
+    let actions = harness.turn(vec![(1, PrimaryMessage::Header(header.clone()))]);
+    assert!(is_sent(&actions, 1, &vote) && !is_broadcast(&actions, &vote));
+    harness.turn(
+        [2, 3]
+            .map(|voter| (voter, harness.vote(voter, &header)))
+            .into(),
+    );
+    assert!(harness.primary.dag().is_settled(header.slot()));
 }
 
 #[test]

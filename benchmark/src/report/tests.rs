@@ -1,5 +1,6 @@
 use std::fs;
 
+use mrv_config::Preset;
 use serde_json::{Value, json};
 use tempfile::TempDir;
 
@@ -7,7 +8,8 @@ use super::*;
 use crate::results::{Design, Record};
 
 fn record(ordering: &str, rate: u64, tps: u64, latency_ms: u64) -> Value {
-    json!({"mode": "simulated", "ordering": ordering, "nodes": 10, "rate": rate, "tps": tps, "latency_ms": {"mean": latency_ms}, "agreement": true})
+    json!({"mode": "simulated", "ordering": ordering, "nodes": 10, "rate": rate, "tps": tps, "latency_ms": {"mean": latency_ms}, "agreement": true,
+        "parameters": Preset::Paper.settings()})
 }
 
 /// Level up to 100K tx/s, and saturated at `peak`.
@@ -23,6 +25,17 @@ fn changed(mut records: Vec<Value>, name: &str, value: Value) -> Vec<Value> {
         .iter_mut()
         .for_each(|record| record[name] = value.clone());
     records
+}
+
+fn with_parameter(mut records: Vec<Value>, name: &str, value: Value) -> Vec<Value> {
+    for record in &mut records {
+        record["parameters"][name] = value.clone();
+    }
+    records
+}
+
+fn recommended(records: Vec<Value>) -> Vec<Value> {
+    changed(records, "parameters", json!(Preset::Recommended.settings()))
 }
 
 fn verdict(curves: &[Vec<Value>], claim: &str) -> String {
@@ -81,13 +94,7 @@ fn verdicts_follow_the_figures() {
     assert!(against_mrv(curve("dod", 120_000, 3000), "DoD-style peaks").ends_with("holds"));
     assert!(against_mrv(curve("dod", 195_000, 3000), "DoD-style peaks").ends_with("fails"));
     assert!(against_mrv(curve("dod", 120_000, 1500), "DoD-style has higher").ends_with("fails"));
-    let low_f = |latency_ms| {
-        changed(
-            curve("mrv", 200_000, latency_ms),
-            "parameters",
-            json!({"mrv_f": 1}),
-        )
-    };
+    let low_f = |latency_ms| with_parameter(curve("mrv", 200_000, latency_ms), "mrv_f", json!(1));
     assert_eq!(
         against_mrv(low_f(1600), "MRV's latency is higher"),
         "+400 ms (+25%) | holds"
@@ -96,14 +103,52 @@ fn verdicts_follow_the_figures() {
         against_mrv(low_f(2000), "MRV's latency is higher"),
         "+0 ms (+0%) | fails"
     );
-    let small_batches = changed(
-        curve("mrv", 120_000, 2000),
-        "parameters",
-        json!({"batch_size": 100_000}),
-    );
+    let small_batches = with_parameter(curve("mrv", 120_000, 2000), "batch_size", json!(100_000));
     assert_eq!(
         against_mrv(small_batches, "Batches below"),
         "MRV at 100 KB: 120K against 200K | fails"
+    );
+}
+
+#[test]
+fn only_the_paper_preset_gets_verdicts() {
+    let claim = "MRV adds moderate";
+    let paper = [curve("tusk", 200_000, 2000), curve("mrv", 200_000, 2400)];
+    let with_ours = [paper.concat(), recommended(curve("mrv", 300_000, 800))];
+    assert_eq!(verdict(&with_ours, claim), "n = 10: +400 ms (+20%) | holds");
+    let faster = paper.map(|runs| with_parameter(runs, "early_release", json!(true)));
+    assert_eq!(
+        verdict(&faster, claim),
+        "n = 10: +400 ms (+20%) | needs the paper preset"
+    );
+}
+
+#[test]
+fn recommended_is_drawn_beside_the_paper_preset_on_the_same_hosts_only() {
+    let ours = || recommended(curve("mrv", 300_000, 800));
+    let elsewhere = changed(ours(), "setup", json!("stronger hosts"));
+    let records = [curve("mrv", 200_000, 2000), ours(), elsewhere].concat();
+    let folder = folder(&[("runs.json", Value::from(records).to_string().into())]);
+    write(folder.path()).unwrap();
+    let [both, alone] =
+        ["", "-2"].map(|end| read(&folder, &format!("plots/load-simulated{end}.svg")));
+    let (both, alone) = if both.contains("paper") {
+        (both, alone)
+    } else {
+        (alone, both)
+    };
+    for label in [
+        "MRV (paper preset)",
+        "MRV (ours: recommended preset)",
+        "Dashed: ours",
+    ] {
+        assert!(both.contains(label) && !alone.contains(label), "{label}");
+    }
+    assert_eq!(
+        read(&folder, "results.csv")
+            .matches(",recommended\n")
+            .count(),
+        6
     );
 }
 
@@ -153,11 +198,7 @@ fn records_are_found_in_every_form_and_counted_once() {
 fn unlike_runs_get_plots_of_their_own_and_failed_ones_none() {
     let mrv = || curve("mrv", 200_000, 2000);
     let lossy = changed(curve("tusk", 200_000, 2000), "lost", json!(5));
-    let unsynced = changed(
-        curve("mrv", 300_000, 1900),
-        "parameters",
-        json!({"sync_batches": false}),
-    );
+    let unsynced = with_parameter(curve("mrv", 300_000, 1900), "sync_batches", json!(true));
     let records = [
         mrv(),
         changed(mrv(), "mode", json!("emulated")),

@@ -73,6 +73,29 @@ fn waits_on_recorded_dags_are_as_documented() {
 }
 
 #[test]
+fn without_it_whole_slices_go_in_the_same_order_once_they_and_all_before_have_sealed() {
+    for trace in RECORDED {
+        let (header, commits) = recorded(trace);
+        let mut early = header.engine().unwrap().with_quorum_parents();
+        let mut late = early.clone().without_early_release();
+        let (mut expected, mut released, mut sealed) = (Vec::new(), Vec::new(), Vec::new());
+        for commit in &commits {
+            assert_eq!(late.preview(commit).unwrap(), []);
+            expected.extend(early.commit(commit).unwrap().released);
+            let step = late.commit(commit).unwrap();
+            released.extend(step.released);
+            sealed.extend(step.sealed.iter().map(|sealed| sealed.slice as usize));
+            let due = (0..).take_while(|slice| sealed.contains(slice));
+            assert_eq!(
+                released.len(),
+                due.map(|slice| commits[slice].len()).sum::<usize>()
+            );
+        }
+        assert!(released.len() > 100 && expected.starts_with(&released));
+    }
+}
+
+#[test]
 fn a_block_seen_by_a_whole_round_can_still_trail_an_unlinked_higher_one() {
     let mut engine = Engine::new(&[1; 4], Options::default()).unwrap();
     let mut first = vec![vertex(1, 0, &[]), vertex(3, 0, &[])];

@@ -45,9 +45,30 @@ fn separate_processes_agree_and_go_on_with_one_validator_down() {
 }
 
 #[test]
+fn a_validator_changes_its_own_choices_on_the_same_store_and_still_agrees() {
+    let mut cluster = Cluster::running(4, json!({}));
+    let mut sent = Vec::new();
+    for is_on in [false, true] {
+        let transactions = numbered(&format!("before-{is_on}"), 100);
+        cluster.send(3, 0, &transactions);
+        sent.extend(transactions);
+        cluster.wait_for(3, "transactions", sent.len() as u64);
+        cluster.kill(3, Role::Validator);
+        cluster.set_parameters(
+            json!({"share_votes": is_on, "follow_peers": is_on, "early_release": is_on}),
+        );
+        cluster.start(3, Role::Validator);
+        cluster.wait_until_ready(3);
+    }
+    let output = cluster.agreed_output(&[0, 1, 2, 3], sent.len());
+    assert_eq!(sorted(output), sorted(sent));
+}
+
+#[test]
 fn every_ordering_rule_and_commit_rule_runs() {
     for parameters in [
         json!({"ordering": "tusk"}),
+        json!({"preset": "paper"}),
         json!({"ordering": "tusk", "consensus": "bullshark", "blind_batches": true}),
         json!({"consensus": "bullshark", "mrv_f": 0}),
         json!({"consensus": "shoal"}),

@@ -167,7 +167,7 @@ impl Primary {
 
     fn send_vote(&mut self, header: &Header, out: &mut Effects) {
         let vote = PrimaryMessage::Vote(self.sign(header));
-        if self.context.settings.share_votes && self.aggregator.shares_votes() {
+        if self.aggregator.shares_votes() {
             out.actions.push(Action::Broadcast(vote));
         } else if header.author() != self.context.me {
             out.send(header.author(), vote);

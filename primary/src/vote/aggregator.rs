@@ -7,7 +7,7 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
-use mrv_config::{Consensus, Round, ValidatorIndex};
+use mrv_config::{Consensus, Round, Settings, ValidatorIndex};
 use mrv_crypto::{Digest, Signature};
 use mrv_types::{Certificate, Header, Instant, ValidatorSet, Vote};
 
@@ -42,12 +42,14 @@ pub(crate) struct Aggregator {
     certified: Vec<Certificate>,
     /// Whether the committee is small enough to share votes.
     is_small: bool,
+    /// Without it we still count the votes that others share, or we would be a hop behind them.
+    may_share: bool,
     is_network_slow: bool,
 }
 
 impl Aggregator {
-    pub(crate) fn new(validators: usize, consensus: Consensus) -> Self {
-        let most_sharing = match consensus {
+    pub(crate) fn new(validators: usize, settings: &Settings) -> Self {
+        let most_sharing = match settings.consensus {
             Consensus::Tusk | Consensus::Bullshark => MAX_SHARING_VALIDATORS,
             Consensus::Shoal => MAX_SHARING_VALIDATORS_UNDER_SHOAL,
         };
@@ -57,13 +59,14 @@ impl Aggregator {
             early: vec![Vec::new(); validators],
             certified: Vec::new(),
             is_small: validators <= most_sharing,
+            may_share: settings.share_votes,
             is_network_slow: false,
         }
     }
 
     /// Whether our votes go to everyone.
     pub(crate) fn shares_votes(&self) -> bool {
-        self.is_small && self.is_network_slow
+        self.may_share && self.is_small && self.is_network_slow
     }
 
     /// How long shared votes should wait for company. Checked one by one, they cost three times as much.

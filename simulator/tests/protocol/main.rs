@@ -7,6 +7,7 @@ mod early_proposals;
 mod fault_table;
 mod grants;
 mod model;
+mod opt_outs;
 mod planted;
 mod planted_rules;
 mod secrecy;

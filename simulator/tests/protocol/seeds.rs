@@ -1,5 +1,6 @@
 //! The quick set of chaos runs. `mrv-bench chaos` runs as many as you like.
 
+use mrv_simulator::OptOuts;
 use mrv_simulator::chaos::{Misbehaviour, Plan};
 
 const QUICK_SEEDS: u64 = 120;
@@ -38,6 +39,32 @@ fn the_quick_seeds_hold_every_misbehaviour_fault_and_rule() {
         .chain(misbehaviours.iter().map(String::as_str))
     {
         assert!(plans.contains(name), "{name}");
+    }
+}
+
+#[test]
+fn the_quick_seeds_turn_each_own_choice_off_everywhere_and_at_some_validators_only() {
+    let scenarios: Vec<_> = (0..QUICK_SEEDS)
+        .map(|seed| Plan::from_seed(seed).scenario)
+        .collect();
+    for choice in 0..3 {
+        let counts = scenarios.iter().map(|scenario| {
+            let OptOuts {
+                share_votes,
+                follow_peers,
+                early_release,
+            } = scenario.opt_outs;
+            (
+                [share_votes, follow_peers, early_release][choice].len(),
+                scenario.stakes.len(),
+            )
+        });
+        assert!(counts.clone().any(|(off, all)| all >= 4 && off == all));
+        assert!(
+            counts
+                .clone()
+                .any(|(off, all)| all >= 4 && (1..all).contains(&off))
+        );
     }
 }
 
