@@ -14,7 +14,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use mrv_json::printable;
 
-use crate::{Committee, ConfigError, Ordering, Settings};
+use crate::{Committee, ConfigError, Consensus, Ordering, Settings};
 
 const FORMAT_LINE: &str = "mrv-agreement/1\n";
 const VALIDATOR_PREFIX: &str = "stake of validator ";
@@ -45,6 +45,11 @@ impl Agreement {
         }
         if settings.blind_batches {
             term("blind_batches", &true);
+        }
+        // The commits are the same. But if the rounds stood still, only some would have the last one,
+        // and the others' reserves could be too full to vote for what it lets an author name.
+        if settings.consensus == Consensus::Tusk && !settings.commit_early {
+            term("commit_early", &false);
         }
         term("consensus", &settings.consensus);
         term("gc_depth", &settings.gc_depth);

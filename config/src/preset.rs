@@ -40,6 +40,7 @@ impl Preset {
             }
             Self::Paper => {
                 settings.consensus = Consensus::Tusk;
+                settings.commit_early = false;
                 settings.share_votes = false;
                 settings.follow_peers = false;
                 settings.early_release = false;

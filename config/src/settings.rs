@@ -97,6 +97,9 @@ pub struct Settings {
     /// Whether MRV outputs a block once its place is proved, and not only once its slice seals.
     #[serde(skip_serializing_if = "is_on")]
     pub early_release: bool,
+    /// Whether Tusk commits at the quorum two rounds above a leader, and not a certificate later.
+    #[serde(skip_serializing_if = "is_on")]
+    pub commit_early: bool,
 }
 
 impl Default for Settings {
@@ -127,6 +130,7 @@ impl Default for Settings {
             share_votes: true,
             follow_peers: true,
             early_release: true,
+            commit_early: true,
         }
     }
 }
@@ -165,6 +169,7 @@ const SETTERS: &[(&str, Setter)] = setters! {
     share_votes: Field::boolean,
     follow_peers: Field::boolean,
     early_release: Field::boolean,
+    commit_early: Field::boolean,
 };
 
 fn some_number(field: &Field<'_>) -> Result<Option<u64>, mrv_json::Error> {

@@ -409,6 +409,10 @@ fn agreements_differ_only_in_what_affects_the_order() {
     assert!(
         with(r#"{"share_votes": false, "follow_peers": false, "early_release": false}"#).is_empty()
     );
+    assert_eq!(
+        with(r#"{"preset": "paper"}"#),
+        ["commit_early is not in use here but false there"]
+    );
     assert_eq!(with(r#"{"mrv_f": 0}"#), ["mrv_f is 1 here but 0 there"]);
     assert_eq!(
         with(r#"{"ordering": "dod"}"#)[0],
@@ -534,7 +538,7 @@ fn a_preset_changes_defaults_and_a_written_value_wins_wherever_it_stands() {
 fn the_paper_preset_turns_off_what_the_paper_did_not_have() {
     let paper = settings(r#"{"preset": "paper"}"#);
     let written = r#"{"share_votes": false, "follow_peers": false, "early_release": false,
-        "sync_batches": false}"#;
+        "commit_early": false, "sync_batches": false}"#;
     assert_eq!(paper, settings(written));
     assert_eq!(settings(&saved(|path| paper.save(path))), paper);
     for (file, preset) in [
@@ -550,7 +554,12 @@ fn the_paper_preset_turns_off_what_the_paper_did_not_have() {
     ] {
         assert_eq!(Preset::of(&settings(file)), preset, "{file}");
     }
-    for name in ["share_votes", "follow_peers", "early_release"] {
+    for name in [
+        "share_votes",
+        "follow_peers",
+        "early_release",
+        "commit_early",
+    ] {
         let file = format!(r#"{{"{name}": false}}"#);
         let error = released::Parameters::from_bytes(file.as_bytes()).unwrap_err();
         assert!(error.to_string().starts_with(name), "{error}");

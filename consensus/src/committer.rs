@@ -35,7 +35,7 @@ impl Committer {
             leaders: Leaders::new(&membership.stakes, settings.consensus),
             links: Links::new(membership.stakes.len()),
             membership,
-            rule: rule_for(settings.consensus),
+            rule: rule_for(settings),
             gc_depth: settings.gc_depth,
             dag: Dag::default(),
             unbacked: Unbacked::default(),
@@ -119,8 +119,8 @@ impl Committer {
         let round = certificate.round();
         self.dag.insert(certificate);
         self.drop_backed();
-        // It counts toward the nearest candidate below it, or is one whose headers came first.
-        self.commit_from(round.saturating_sub(2), round)
+        // It counts toward a candidate up to three rounds below, or is one whose headers came first.
+        self.commit_from(round.saturating_sub(3), round)
     }
 
     /// Counts a header that came from its own author, or that we have made, and returns the commits

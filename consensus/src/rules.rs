@@ -1,6 +1,6 @@
 //! What differs between the commit rules. Everything else about a commit is the same under each.
 
-use mrv_config::Consensus;
+use mrv_config::{Consensus, Settings};
 use mrv_types::{Membership, Slot};
 
 use crate::Dag;
@@ -23,19 +23,24 @@ pub(crate) trait CommitRule: Send + Sync {
     ) -> bool;
 }
 
-pub(crate) fn rule_for(consensus: Consensus) -> &'static dyn CommitRule {
-    match consensus {
-        Consensus::Tusk => &Tusk,
+pub(crate) fn rule_for(settings: &Settings) -> &'static dyn CommitRule {
+    match settings.consensus {
+        Consensus::Tusk if settings.commit_early => &Tusk { is_early: true },
+        Consensus::Tusk => &Tusk { is_early: false },
         // Shoal is a series of Bullshark instances, each of which ends with its first commit.
         Consensus::Bullshark | Consensus::Shoal => &Bullshark,
     }
 }
 
-struct Tusk;
+struct Tusk {
+    /// Narwhal's code is not: it learns of a round's quorum from the first certificate above it.
+    is_early: bool,
+}
 
 impl CommitRule for Tusk {
     fn commits(&self, dag: &Dag, _: &Links, membership: &Membership, leader: Slot) -> bool {
         membership.is_quorum(dag.creators(leader.round + 2))
+            && (self.is_early || dag.highest_round() > leader.round + 2)
             && membership.is_validity(dag.children(leader))
     }
 

@@ -103,6 +103,27 @@ fn tusk_waits_for_a_quorum_two_rounds_up_and_bullshark_for_validity_one_round_up
 }
 
 #[test]
+fn without_commit_early_tusk_makes_the_same_commits_a_certificate_later() {
+    let settings = Settings {
+        commit_early: false,
+        ..Settings::default()
+    };
+    let late = |dag| feed(&mut Committer::new(membership(&[1; 4]), &settings), dag);
+    let dag = "a b c d\n a b:abc c d\n a b c d\n a b c d";
+    assert_eq!(late(parse(dag)), []);
+    assert_eq!(
+        written(&late(parse(&format!("{dag}\n d")))),
+        ["a1 b1 c1 b2"]
+    );
+    for seed in 0..20 {
+        let dag = random_dag(&membership(&[1; 4]), &mut ChaCha8Rng::seed_from_u64(seed));
+        let early = feed(&mut committer(&[1; 4], Consensus::Tusk, 50), dag.clone());
+        let late = late(dag);
+        assert!(late.len() > 10 && early.starts_with(&late), "seed {seed}");
+    }
+}
+
+#[test]
 fn an_authors_earlier_certificate_commits_once_after_its_later_one_even_if_delivered_twice() {
     let dag = parse("a b c d\n a b:acd c d\n a b c d\n a b c d\n a b c d\n a b c d");
     let twice = dag

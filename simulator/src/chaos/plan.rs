@@ -92,6 +92,7 @@ impl Plan {
         // Drawn last, so that all else in a seed's plan is as it would be without.
         if dice.one_in(4) {
             plan.scenario.opt_outs = dice.opt_outs(plan.scenario.live());
+            plan.scenario.settings.commit_early = dice.one_in(2);
         }
         plan.sometimes_dod().sometimes_blind()
     }
