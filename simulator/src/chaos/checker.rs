@@ -123,6 +123,14 @@ impl Checker {
             engine_options(&scenario.settings),
         )
         .map_err(refused)?;
+        // The only validator that has the last commit may be one that waits for its slices to seal.
+        if self
+            .honest
+            .iter()
+            .any(|validator| !scenario.settings_of(validator).early_release)
+        {
+            engine = engine.without_early_release();
+        }
         let mut order = Vec::new();
         for commit in &self.commits {
             if scenario.settings.ordering == Ordering::Mrv {
