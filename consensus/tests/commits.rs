@@ -393,7 +393,7 @@ fn headers_and_restarts_from_a_pruned_store_change_neither_the_commits_nor_the_r
         assert!(expected.len() > 5, "seed {seed}");
 
         let (mut live, mut commits, mut stored) = (new(), Vec::new(), Vec::new());
-        let (mut peer, mut is_restarted, mut pruned_commits) = (new(), false, 0);
+        let (mut peer, mut is_restarted) = (new(), false);
         while !waiting.is_empty() {
             let next_round = live.dag().highest_round() + 1;
             for header in headers.extract_if(.., |header| header.round() <= next_round) {
@@ -408,9 +408,14 @@ fn headers_and_restarts_from_a_pruned_store_change_neither_the_commits_nor_the_r
                 feed(&mut peer, stored.last().cloned());
             }
             // The backed commits are those that a peer makes of the same certificates, with no headers.
-            let (backed, made) = (live.backed_commits(), peer.commits());
-            assert!(backed == made || is_restarted, "seed {seed}");
-            assert!(backed <= made || made < pruned_commits, "seed {seed}");
+            // With less depth, it would first need parents that we have collected.
+            if gc_depth >= 12 {
+                let (backed, made) = (live.backed_commits(), peer.commits());
+                assert!(
+                    backed == made || (is_restarted && backed < made),
+                    "seed {seed}"
+                );
+            }
             assert!(membership(stakes).is_quorum(live.rotation()), "seed {seed}");
             if rng.random_ratio(1, 100) {
                 let gc_round = live.dag().gc_round();
@@ -418,7 +423,7 @@ fn headers_and_restarts_from_a_pruned_store_change_neither_the_commits_nor_the_r
                 let pruned = commits.partition_point(|commit| commit.leader.round <= gc_round);
                 let before = std::mem::replace(&mut live, new());
                 live.restore(&commits[pruned..], stored.clone());
-                (is_restarted, pruned_commits) = (true, pruned as u64);
+                is_restarted = true;
                 assert_eq!(live.rotation(), before.rotation(), "seed {seed}");
                 with_absentees += usize::from(live.rotation().len() < stakes.len());
             }

@@ -92,6 +92,7 @@ struct Bench {
     verifier: Verifier,
     arrivals: Arrivals,
     messages_per_round: usize,
+    proposal: Option<Header>,
     now: Instant,
     spent: Duration,
 }
@@ -121,6 +122,7 @@ impl Bench {
             verifier: Verifier::new(0, validators.membership.clone(), keys),
             arrivals,
             messages_per_round: validators.keys.len().pow(2),
+            proposal: None,
             now,
             spent: Duration::ZERO,
         };
@@ -146,7 +148,7 @@ impl Bench {
     }
 
     /// As the node's, on one thread.
-    fn turn(&mut self, frames: &[(ValidatorIndex, Vec<u8>)]) -> Vec<Action> {
+    fn turn(&mut self, frames: &[(ValidatorIndex, Vec<u8>)]) {
         let (start, mut out) = (cpu_time(), Effects::default());
         let messages: Vec<(_, PrimaryMessage)> = frames
             .iter()
@@ -170,15 +172,17 @@ impl Bench {
             .into_iter()
             .for_each(|write| self.storage.apply(write));
         self.spent += cpu_time() - start;
-        out.actions
+        for action in out.actions {
+            if let Action::Report(Event::Proposed(header)) = action {
+                self.proposal = Some(header);
+            }
+        }
     }
 
     fn round(&mut self, round: u64, validators: &mut Validators, shares_votes: bool) {
         self.now = self.now + Duration::from_millis(Settings::default().max_header_delay);
-        let own = self.turn(&[]).into_iter().find_map(|action| match action {
-            Action::Report(Event::Proposed(header)) => Some(header),
-            _ => None,
-        });
+        self.turn(&[]);
+        let own = self.proposal.take();
         let everyone = validators.membership.everyone();
         let (peers, parents) = (
             1..everyone.len() as u32,

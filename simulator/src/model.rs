@@ -51,11 +51,11 @@ impl Default for Costs {
     fn default() -> Self {
         Self {
             // `cargo bench -p mrv-crypto`
-            sign_ns: 29_000,
-            verify_ns: 30_000,
-            batch_ns_per_signature: 9_500,
-            batch_ns_per_signer: 6_500,
-            hash_ns_per_kb: 207,
+            sign_ns: 26_000,
+            verify_ns: 41_000,
+            batch_ns_per_signature: 9_000,
+            batch_ns_per_signer: 3_000,
+            hash_ns_per_kb: 177,
             // `cargo bench -p mrv-network`, halved because it times both ends
             frame_ns: 4_700,
             link_ns_per_kb: 310,

@@ -83,7 +83,8 @@ fn its_batches_count_against_our_reserve_until_certificates_back_it() {
         let next = proposal(&harness.wait(200)).unwrap();
         assert_eq!((next.round(), next.own_batches().len()), (6, 0));
 
-        harness.advance_to(7);
+        // A restart forgets who the later candidates were, and so waits longer.
+        harness.advance_to(if is_restarted { 38 } else { 7 });
         assert_eq!(proposal(&harness.wait(200)).unwrap().own_batches().len(), 4);
     }
 }
