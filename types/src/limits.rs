@@ -29,7 +29,7 @@ pub const MAX_OPEN_LISTS: usize = 4;
 pub const MAX_VOUCH_AHEAD: Duration = Duration::from_secs(30);
 
 /// The signatures that all peers together may have a primary handle each second beyond what rounds
-/// need. At 46 µs each, a faulty third gets a sixth of a core.
+/// need. At about 45 µs each, a faulty third gets a sixth of a core.
 pub const SPARE_SIGNATURES_PER_SECOND: u64 = 10_000;
 
 /// The same as [`MAX_HEADER_BATCHES`], for blind batches. Each costs every validator work that grows with
