@@ -1,6 +1,8 @@
 //! The `node` and `benchmark_client` binaries, run as Narwhal's scripts run them.
 
-use std::process::Command;
+use std::io::Read;
+use std::net::TcpListener;
+use std::process::{Command, Stdio};
 
 use serde_json::json;
 
@@ -14,6 +16,25 @@ fn a_sample_can_be_followed_through_the_log_lines_with_a_peer_down() {
 #[test]
 fn a_sample_can_be_followed_when_blind() {
     a_sample_can_be_followed(true);
+}
+
+#[test]
+fn a_client_whose_worker_goes_first_warns_and_succeeds() {
+    let worker = TcpListener::bind("127.0.0.1:0").unwrap();
+    let target = worker.local_addr().unwrap().to_string();
+    let client = Command::new(env!("CARGO_BIN_EXE_benchmark_client"))
+        .args([&target, "--size", "512", "--rate", "200"])
+        .stderr(Stdio::piped())
+        .spawn()
+        .unwrap();
+    let (mut connection, _) = worker.accept().unwrap();
+    connection.read_exact(&mut [0; 512]).unwrap();
+    drop((connection, worker));
+    let ending = client.wait_with_output().unwrap();
+    let log = String::from_utf8(ending.stderr).unwrap();
+    assert!(ending.status.success() && !log.contains("Error"), "{log}");
+    let last = log.lines().last().unwrap();
+    assert!(last.contains("WARN") && last.contains(&target), "{log}");
 }
 
 fn a_sample_can_be_followed(blind_batches: bool) {
