@@ -41,6 +41,7 @@ make_network() {
     done
 }
 
+# Further arguments are lines for its configuration.
 start_sshd() {
     local home=$work/host$1 enter
     mkdir "$home"
@@ -49,11 +50,12 @@ start_sshd() {
 ListenAddress $subnet.$1:$ssh_port
 HostKey $home/host_key
 PidFile $home/pid
-AuthorizedKeysFile $work/login.pub
+AuthorizedKeysFile $work/login.pub $work/spare_key.pub
 AuthenticationMethods publickey
 StrictModes no
 SetEnv HOME=$home
 EOF
+    printf '%s\n' "${@:2}" >>"$home/sshd_config"
     printf 'Host host%s\n  HostName %s\n' "$1" "$subnet.$1" >>"$work/ssh_config"
     read -ra enter <<<"$(on_host "$1")"
     "${enter[@]}" "$(PATH=$PATH:/usr/sbin command -v sshd)" -D -f "$home/sshd_config" -E "$home/sshd.log" &
@@ -64,10 +66,12 @@ EOF
     done
 }
 
-# The login key is an ECDSA one, and only the agent holds it.
+# The login key is an ECDSA one, and only the agent holds it. Another is only a file, spare_key.
+# One more host, the last, takes two logins at once.
 start_hosts() {
     ((EUID != 0)) || mkdir -p /run/sshd
-    make_network "$1"
+    make_network $(($1 + 1))
+    ssh-keygen -q -t ed25519 -N '' -f "$work/spare_key"
     ssh-keygen -q -t ecdsa -N '' -f "$work/login"
     export SSH_AUTH_SOCK=$work/agent
     ssh-agent -D -a "$SSH_AUTH_SOCK" >/dev/null &
@@ -80,6 +84,7 @@ GlobalKnownHostsFile /dev/null
 EOF
     local host
     for ((host = 1; host <= $1; host++)); do start_sshd "$host"; done
+    start_sshd "$host" "MaxStartups 2"
     # Status 2 means that the agent is not listening yet.
     until ssh-add -l >/dev/null 2>&1 || (($? != 2)); do
         kill -0 "${daemons[0]}" || return 1

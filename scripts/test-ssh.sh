@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Tests `mrv-bench remote` on five hosts behind real sshd, all on this machine.
+# Tests `mrv-bench remote` on six hosts behind real sshd, all on this machine.
 # Usage: test-ssh.sh BINARIES
 set -euo pipefail
 binaries=$(cd "$1" && pwd)
@@ -72,6 +72,47 @@ a_worker_has_its_own_host_and_each_host_one_key() {
     find host? \( -name 'mrv-run-*' -o -name 'mrv-stores-*' \) -prune -exec rm -r {} +
 }
 
+# Puts host1 to host4 behind the jump host $1, and lists each $2 times.
+use_jump_host() {
+    {
+        printf 'StrictHostKeyChecking accept-new\nHost host1 host2 host3 host4\n  ProxyJump %s\nHost *\n' "$1"
+        cat ssh_config
+    } >jump_config
+    remote=("${remote[@]/#ssh_config/jump_config}")
+    for _ in $(seq "$2"); do cat hosts; done >many-hosts
+}
+
+many_hosts_do_not_overrun_their_jump_host() {
+    use_jump_host host5 8
+    bench --upload "$binaries" --hosts many-hosts --nodes 16 --rate 160 --duration 2
+    holds "$exact and (.processes | length) == 16" out
+    (($(grep -c 'Accepted publickey' host5/sshd.log) >= 2 * 32 + 16))
+    fails grep -q MaxStartups host5/sshd.log
+}
+
+dropped_logins_are_repeated() {
+    use_jump_host host6 1
+    bench "${usual[@]}" --rate 1000 --duration 2
+    holds "$exact" out
+    grep -q MaxStartups host6/sshd.log
+}
+
+a_named_key_gets_past_a_crowded_agent() {
+    export SSH_AUTH_SOCK=$work/crowded_agent
+    ssh-agent -D -a "$SSH_AUTH_SOCK" >/dev/null &
+    for key in other_key{1..6}; do ssh-keygen -q -t ed25519 -N '' -f "$key"; done
+    within 10 ssh-add -q other_key? 2>/dev/null
+    fails bench "${usual[@]}"
+    said "name the right one with --identity"
+    bench "${usual[@]}" --identity spare_key --rate 1000 --duration 2
+    holds "$exact" out
+    # With only its public half on disk, the key is picked out of the agent.
+    ssh-add -q spare_key
+    cp spare_key.pub in_agent.pub
+    bench "${usual[@]}" --identity in_agent.pub --rate 1000 --duration 2
+    holds "$exact" out
+}
+
 a_changed_host_key_is_refused() {
     sed "s|$work/known_hosts|$work/wrong_hosts|" ssh_config >wrong_config
     echo "[$subnet.1]:$ssh_port $(cat host2/host_key.pub)" >wrong_hosts
@@ -86,6 +127,11 @@ binaries_that_cannot_run_are_named() {
     printf '\177ELF\0\0\0\0' | tee foreign/mrv-node >foreign/mrv-bench
     fails bench --upload foreign --hosts hosts
     said "host1: the binaries cannot run there (Linux"
+    said "pass their folder with --upload"
+    printf '#!/bin/sh\necho "%s" >&2; exit 127\n' \
+        "error while loading shared libraries: libstdc++.so.6: cannot open shared object file" >foreign/mrv-node
+    fails bench --upload foreign --hosts hosts
+    said "Install the C++ runtime"
 }
 
 an_interrupted_sweep_cleans_up_and_resumes() {
@@ -120,6 +166,9 @@ for test in \
     an_unknown_host_key_is_refused \
     four_hosts_run_a_benchmark \
     a_worker_has_its_own_host_and_each_host_one_key \
+    many_hosts_do_not_overrun_their_jump_host \
+    dropped_logins_are_repeated \
+    a_named_key_gets_past_a_crowded_agent \
     a_changed_host_key_is_refused \
     binaries_that_cannot_run_are_named \
     an_interrupted_sweep_cleans_up_and_resumes \

@@ -40,6 +40,8 @@ use crate::interrupt;
 use crate::results::Measurements;
 
 const SILENCE_LIMIT: Duration = Duration::from_secs(60);
+/// Until it starts anything, an agent may be waiting for hundreds of other logins.
+const START_SILENCE_LIMIT: Duration = Duration::from_secs(900);
 const STOP_PATIENCE: Duration = Duration::from_secs(5);
 /// A dying process closes its sockets before it can be seen to have ended. So after a client's
 /// fault, the agent waits up to this long for a death to name as the cause.
@@ -267,6 +269,7 @@ fn machine() -> String {
 
 fn handle(request: Request, slot: &mut Option<Site>) -> Result<Reply> {
     match (request, &mut *slot) {
+        (Request::Hello, _) => Ok(Reply::Done),
         (Request::Start(plan), None) => {
             let site = slot.insert(Site::start(&plan)?);
             let warnings = space_warning(&plan).into_iter().collect();
@@ -317,8 +320,9 @@ pub(crate) fn serve() -> Result<()> {
             Ok(line) => line,
             Err(RecvTimeoutError::Disconnected) => return Ok(()),
             Err(RecvTimeoutError::Timeout) => {
+                let limit = site.as_ref().map_or(START_SILENCE_LIMIT, |_| SILENCE_LIMIT);
                 ensure!(
-                    last_heard.elapsed() < SILENCE_LIMIT,
+                    last_heard.elapsed() < limit,
                     "the coordinator has gone silent"
                 );
                 continue;

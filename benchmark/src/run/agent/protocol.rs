@@ -14,6 +14,8 @@ pub(crate) const REPLY_PREFIX: &str = "mrv-agent/1 ";
 
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) enum Request {
+    /// Only answer.
+    Hello,
     /// Write the files and start the processes.
     Start(Box<Plan>),
     /// Connect the clients, once the validators are ready.

@@ -8,11 +8,9 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, bail};
 
 use super::POLL_INTERVAL;
-use super::link::AgentLink;
+use super::link::{AgentLink, REPLY_PATIENCE};
 use crate::run::agent::protocol::{Checkpoint, ClientReport, Plan, Reply, Request, Snapshot};
 
-/// Shorter than the silence after which the other agents would give up.
-const REPLY_PATIENCE: Duration = Duration::from_secs(45);
 /// Removing large stores and sending logs take a while.
 const STOP_PATIENCE: Duration = Duration::from_secs(120);
 const READY_PATIENCE: Duration = Duration::from_secs(60);

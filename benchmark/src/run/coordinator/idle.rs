@@ -7,7 +7,6 @@ use mrv_executor::PairCounts;
 
 use super::Assignment;
 use super::fleet::Fleet;
-use super::link::AgentLink;
 use crate::interrupt;
 use crate::run::agent::protocol::{ClientPlan, NodePlan, Plan};
 
@@ -33,7 +32,7 @@ impl IdleCommittee {
     ) -> Result<T> {
         interrupt::catch()?;
         let mut committee = Self {
-            fleet: Fleet(vec![AgentLink::open(assignment.host, assignment.command)?]),
+            fleet: Fleet(vec![assignment.link]),
             members: Vec::new(),
             machines: Vec::new(),
         };

@@ -13,10 +13,12 @@ use crate::interrupt;
 use crate::run::agent::protocol::{REPLY_PREFIX, Reply, Request};
 
 const GLANCE: Duration = Duration::from_millis(100);
+/// Shorter than the silence after which the other agents would give up.
+pub(super) const REPLY_PATIENCE: Duration = Duration::from_secs(45);
 const EXIT_PATIENCE: Duration = Duration::from_secs(2);
 const COMPLAINT_LIMIT_BYTES: u64 = 4096;
 
-pub(super) struct AgentLink {
+pub(crate) struct AgentLink {
     /// How messages name the host. A local agent has no name.
     pub host: Option<String>,
     child: Child,
@@ -28,7 +30,7 @@ pub(super) struct AgentLink {
 }
 
 impl AgentLink {
-    pub(super) fn open(host: Option<String>, mut command: Command) -> Result<Self> {
+    pub(crate) fn open(host: Option<String>, mut command: Command) -> Result<Self> {
         // In a group of its own it does not get Ctrl-C, and stays to clean up.
         command
             .process_group(0)
@@ -74,6 +76,12 @@ impl AgentLink {
             unanswered: 0,
             lost: false,
         })
+    }
+
+    /// Waits until the agent is there.
+    pub(crate) fn greet(&mut self) -> Result<()> {
+        self.send(&Request::Hello)?;
+        self.receive(Instant::now() + REPLY_PATIENCE, true).map(drop)
     }
 
     /// `text`, behind the host's name.

@@ -10,7 +10,6 @@ mod link;
 mod progress;
 
 use std::path::{Path, PathBuf};
-use std::process::Command;
 use std::thread::sleep;
 use std::time::{Duration, Instant};
 
@@ -18,7 +17,7 @@ use anyhow::Result;
 
 use self::fleet::Fleet;
 pub(crate) use self::idle::IdleCommittee;
-use self::link::AgentLink;
+pub(crate) use self::link::AgentLink;
 use self::progress::Progress;
 use crate::interrupt;
 use crate::results::{Measurements, Mode, Record, Run};
@@ -82,10 +81,9 @@ impl ProcessOptions {
     }
 }
 
-/// An agent to start, and its part of the run.
+/// An agent, and its part of the run.
 pub(crate) struct Assignment {
-    pub host: Option<String>,
-    pub command: Command,
+    pub link: AgentLink,
     pub plan: Plan,
 }
 
@@ -99,13 +97,8 @@ pub(crate) fn conduct(
 ) -> Result<Record> {
     interrupt::catch()?;
     let (mut fleet, mut plans) = (Fleet(Vec::new()), Vec::new());
-    for Assignment {
-        host,
-        command,
-        plan,
-    } in assignments
-    {
-        fleet.0.push(AgentLink::open(host, command)?);
+    for Assignment { link, plan } in assignments {
+        fleet.0.push(link);
         plans.push(plan);
     }
     let validators = plans

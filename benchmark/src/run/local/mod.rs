@@ -12,7 +12,7 @@ use mrv_config::Address;
 use self::relay::Relays;
 use crate::results::{Payload, Record, Run};
 use crate::run::coordinator::layout::{Host, LOOPBACK, Layout, Probe, Seat};
-use crate::run::coordinator::{self, Assignment, ProcessOptions};
+use crate::run::coordinator::{self, AgentLink, Assignment, ProcessOptions};
 use crate::run::runner::{Point, Runner};
 
 /// Runs committees on this machine, through an agent that is a second process of this program.
@@ -144,12 +144,8 @@ pub(super) fn assign(layout: &Layout) -> Result<(Assignment, Option<Relays>)> {
     let plan = layout.plans(&mut reusable_ports(), &mut route)?.remove(0);
     let mut command = Command::new(own_path()?);
     command.arg("agent");
-    let assignment = Assignment {
-        host: None,
-        command,
-        plan,
-    };
-    Ok((assignment, relays))
+    let link = AgentLink::open(None, command)?;
+    Ok((Assignment { link, plan }, relays))
 }
 
 /// Free ports, starting with those of earlier runs. `free_ports` gives each port out only once, so

@@ -1,6 +1,7 @@
 //! Runs a committee on other Linux hosts, each driven by an agent behind SSH.
 
 pub(crate) mod hosts;
+mod logins;
 mod prepare;
 pub(crate) mod ssh;
 
@@ -11,12 +12,13 @@ use std::time::Instant;
 use anyhow::{Result, ensure};
 
 use self::hosts::Entry;
+use self::logins::{Queues, retry_dropped};
 use self::prepare::{PROGRAMS, Preparation};
 use self::ssh::Ssh;
 use crate::interrupt;
 use crate::results::{Record, Run};
 use crate::run::coordinator::layout::{Host, Layout, Probe};
-use crate::run::coordinator::{self, Assignment, ProcessOptions};
+use crate::run::coordinator::{self, AgentLink, Assignment, ProcessOptions};
 use crate::run::local;
 use crate::run::runner::{Point, Runner};
 
@@ -69,7 +71,7 @@ impl Inventory {
 pub(crate) struct Remote {
     options: RemoteOptions,
     inventory: Inventory,
-    prepared: Option<Vec<Host>>,
+    prepared: Option<(Vec<Host>, Queues)>,
 }
 
 impl Remote {
@@ -81,9 +83,9 @@ impl Remote {
         }
     }
 
-    fn hosts(&mut self) -> Result<Vec<Host>> {
-        if let Some(hosts) = &self.prepared {
-            return Ok(hosts.clone());
+    fn hosts(&mut self) -> Result<(Vec<Host>, Queues)> {
+        if let Some(prepared) = &self.prepared {
+            return Ok(prepared.clone());
         }
         let binaries = self.options.upload.clone().map_or_else(own_binaries, Ok)?;
         interrupt::catch()?;
@@ -94,10 +96,10 @@ impl Remote {
             raise_buffers: !self.options.keep_buffers,
             booted_by: self.inventory.booted_by,
         };
-        Ok(self
-            .prepared
-            .insert(preparation.apply(&self.inventory.entries)?)
-            .clone())
+        let entries = &self.inventory.entries;
+        let queues = Queues::new(&self.options.ssh, entries);
+        let hosts = preparation.apply(entries, &queues)?;
+        Ok(self.prepared.insert((hosts, queues)).clone())
     }
 }
 
@@ -121,7 +123,7 @@ impl Runner for Remote {
 
     fn measure(&mut self, Point { run, .. }: &Point, logs: Option<&Path>) -> Result<Record> {
         self.check(run)?;
-        let hosts = self.hosts()?;
+        let (hosts, queues) = self.hosts()?;
         let (options, entries) = (&self.options, &self.inventory.entries);
         let seats = hosts::seats(entries, run)?;
         let layout = Layout {
@@ -136,23 +138,27 @@ impl Runner for Remote {
         // Every port differs, so that one machine can be listed several times.
         let mut ports = (options.first_port..=u16::MAX).take(PORT_COUNT.into());
         let plans = layout.plans(&mut ports, &mut |_, _, address| Ok(address.clone()))?;
+        let links = queues.each(|place| {
+            let is_used = !plans[place].nodes.is_empty();
+            let start = || start_agent(&options.ssh, &entries[place], &layout.hosts[place]);
+            is_used.then(|| retry_dropped(start)).transpose()
+        });
+        interrupt::check()?;
         let mut assignments = Vec::new();
-        for ((entry, host), plan) in entries.iter().zip(&layout.hosts).zip(plans) {
-            if !plan.nodes.is_empty() {
-                let agent = host.program.with_file_name(PROGRAMS[1]);
-                let command =
-                    options
-                        .ssh
-                        .command(entry, r#"exec "$1" agent"#, &[&agent.to_string_lossy()]);
-                assignments.push(Assignment {
-                    host: Some(entry.destination.clone()),
-                    command,
-                    plan,
-                });
-            }
+        for (link, plan) in links.into_iter().zip(plans) {
+            assignments.extend(link?.map(|link| Assignment { link, plan }));
         }
         coordinator::conduct(run, assignments, &options.processes, logs)
     }
+}
+
+/// Returns once the agent has answered, which shows that the login is over.
+fn start_agent(ssh: &Ssh, entry: &Entry, host: &Host) -> Result<AgentLink> {
+    let agent = host.program.with_file_name(PROGRAMS[1]);
+    let command = ssh.command(entry, r#"exec "$1" agent"#, &[&agent.to_string_lossy()]);
+    let mut link = AgentLink::open(Some(entry.destination.clone()), command)?;
+    link.greet()?;
+    Ok(link)
 }
 
 /// This program's folder. In a checkout, the validator there is first brought up to date.

@@ -1,4 +1,4 @@
-//! Gets hosts ready, all at once: checks them, uploads the binaries and raises socket buffers.
+//! Gets hosts ready: checks them, uploads the binaries and raises socket buffers.
 
 use std::fs::File;
 use std::path::{Path, PathBuf};
@@ -8,7 +8,8 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, bail, ensure};
 
 use super::hosts::Entry;
-use super::ssh::{Ssh, Unreachable, finish};
+use super::logins::{Queues, retry_dropped};
+use super::ssh::{Failure, Ssh, Unreachable, finish};
 use crate::interrupt;
 use crate::run::coordinator::layout::Host;
 
@@ -46,18 +47,10 @@ pub(super) struct Preparation<'a> {
 
 impl Preparation<'_> {
     /// The hosts, in order, or what is wrong with each of those that are not ready.
-    pub(super) fn apply(&self, entries: &[Entry]) -> Result<Vec<Host>> {
+    pub(super) fn apply(&self, entries: &[Entry], queues: &Queues) -> Result<Vec<Host>> {
         let folder = format!("bin/{:.16}", self.fingerprint()?);
         note!("Checking {} hosts", entries.len());
-        let outcomes: Vec<Result<Host>> = thread::scope(|scope| {
-            let folder = &folder;
-            let start = |entry| scope.spawn(move || self.prepare(entry, folder));
-            let threads: Vec<_> = entries.iter().map(start).collect();
-            threads
-                .into_iter()
-                .map(|thread| thread.join().ok().context("its check crashed")?)
-                .collect()
-        });
+        let outcomes = queues.each(|place| self.prepare(&entries[place], &folder));
         interrupt::check()?;
         let (mut hosts, mut faults) = (Vec::new(), Vec::new());
         for (entry, outcome) in entries.iter().zip(outcomes) {
@@ -89,17 +82,13 @@ impl Preparation<'_> {
     }
 
     fn prepare(&self, entry: &Entry, folder: &str) -> Result<Host> {
-        let run = |script, arguments: &[&str], input| {
-            finish(self.ssh.command(entry, script, arguments), input)
+        let run = |script, arguments: &[&str], input: Option<&Path>| {
+            retry_dropped(|| {
+                let input = input.map(File::open).transpose()?;
+                finish(self.ssh.command(entry, script, arguments), input)
+            })
         };
-        let report = loop {
-            match run(INSPECT, &[&entry.directory, folder], None) {
-                Err(fault) if fault.is::<Unreachable>() && Instant::now() < self.booted_by => {
-                    thread::sleep(Duration::from_secs(2));
-                }
-                outcome => break outcome?,
-            }
-        };
+        let report = self.once_booted(entry, || run(INSPECT, &[&entry.directory, folder], None))?;
         let facts = || {
             report
                 .lines()
@@ -116,16 +105,17 @@ impl Preparation<'_> {
         let paths = PROGRAMS.map(|name| format!("{directory}/{folder}/{name}"));
         for (name, path) in PROGRAMS.into_iter().zip(&paths) {
             if facts().all(|fact| fact != ("has", name)) {
-                let file = File::open(self.binaries.join(name))?;
+                let file = self.binaries.join(name);
                 let size = file.metadata()?.len().to_string();
-                run(UPLOAD, &[path, &size], Some(file))
+                run(UPLOAD, &[path, &size], Some(&file))
                     .with_context(|| format!("cannot upload {name}"))?;
                 note!("{}: uploaded {name}", entry.destination);
             }
         }
         match run(TRY, &[&paths[0], &paths[1]], None) {
             Err(fault) if !fault.is::<Unreachable>() => bail!(
-                "the binaries cannot run there ({system}): {fault:#}. Build them on a system like it, and pass their folder with --upload"
+                "the binaries cannot run there ({system}): {fault:#}. {}",
+                remedy(&fault.to_string())
             ),
             outcome => outcome?,
         };
@@ -146,5 +136,39 @@ impl Preparation<'_> {
             directory: directory.into(),
             program: PathBuf::from(&paths[0]),
         })
+    }
+
+    /// Repeats a login while the host may still be booting, and says once that it does so.
+    fn once_booted(&self, entry: &Entry, login: impl Fn() -> Result<String>) -> Result<String> {
+        let mut is_announced = false;
+        loop {
+            let left = self.booted_by.saturating_duration_since(Instant::now());
+            match login() {
+                Err(fault)
+                    if fault.is::<Unreachable>()
+                        && Failure::of(&fault) != Failure::Lasting
+                        && !left.is_zero() =>
+                {
+                    if !std::mem::replace(&mut is_announced, true) {
+                        note!(
+                            "Waiting up to {} s for {} to boot: {fault:#}",
+                            left.as_secs(),
+                            entry.destination
+                        );
+                    }
+                    thread::sleep(Duration::from_secs(2));
+                }
+                outcome => return outcome,
+            }
+        }
+    }
+}
+
+/// What to do about the loader's `complaint`.
+fn remedy(complaint: &str) -> &'static str {
+    if complaint.contains("libstdc++.so.6: cannot open") {
+        "Install the C++ runtime there: the package libstdc++6, or libstdc++"
+    } else {
+        "Build them on a system like it, and pass their folder with --upload"
     }
 }

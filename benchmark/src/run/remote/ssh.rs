@@ -13,6 +13,8 @@ use crate::interrupt;
 
 /// The status of ssh's own failures, as opposed to the remote command's.
 const SSH_FAILED: i32 = 255;
+const TOO_MANY_KEYS: &str = "Too many authentication failures";
+const UNTRUSTED_HOST: &str = "Host key verification failed";
 const OUTPUT_LIMIT_BYTES: u64 = 1 << 20;
 /// Many connections run at once, so none may prompt, and a dead host must show within seconds.
 const OPTIONS: [&str; 6] = [
@@ -23,6 +25,9 @@ const OPTIONS: [&str; 6] = [
     "ClearAllForwardings=yes",
     "RemoteCommand=none",
 ];
+/// Goes with a named key. Otherwise ssh offers all the agent's keys first, and sshd hangs up
+/// after six wrong ones.
+pub(crate) const NAMED_KEYS_ONLY: &str = "IdentitiesOnly=yes";
 
 /// How to log in.
 #[derive(Clone, Debug, Default, clap::Args)]
@@ -31,7 +36,7 @@ pub(crate) struct Ssh {
     /// Use this ssh configuration in place of ~/.ssh/config
     #[arg(long, value_name = "FILE")]
     pub ssh_config: Option<PathBuf>,
-    /// Offer this private key too
+    /// Offer this key and those in the ssh configuration, and no other of the agent's
     #[arg(long, value_name = "FILE")]
     pub identity: Option<PathBuf>,
     /// Trust and remember the key of a host that is not yet known; a changed key is still refused
@@ -43,6 +48,42 @@ pub(crate) struct Ssh {
 #[derive(Debug, thiserror::Error)]
 #[error("cannot connect: {0}")]
 pub(crate) struct Unreachable(String);
+
+/// Why a login failed, which ssh tells only in words.
+#[derive(Debug, PartialEq, Eq)]
+pub(super) enum Failure {
+    /// The connection was closed with no reason, as a busy sshd does.
+    Dropped,
+    /// Waiting cannot help, not even for a host that is booting.
+    Lasting,
+    Other,
+}
+
+impl Failure {
+    pub(super) fn of(fault: &anyhow::Error) -> Self {
+        let text = format!("{fault:#}");
+        let says = |phrases: &[&str]| phrases.iter().any(|phrase| text.contains(phrase));
+        let is_closed = says(&[
+            "exchange_identification",
+            "Connection closed by",
+            "Connection reset by",
+        ]);
+        let has_reason = says(&[
+            "Permission denied",
+            "open failed",
+            "connect to host",
+            "Could not resolve",
+            "timed out",
+        ]);
+        if says(&[TOO_MANY_KEYS, UNTRUSTED_HOST]) {
+            Self::Lasting
+        } else if is_closed && !has_reason {
+            Self::Dropped
+        } else {
+            Self::Other
+        }
+    }
+}
 
 impl Ssh {
     fn client(&self, host: &Entry, flags: &[&str]) -> Command {
@@ -61,6 +102,7 @@ impl Ssh {
             .iter()
             .map(String::as_str)
             .chain(accept)
+            .chain(self.identity.as_ref().map(|_| NAMED_KEYS_ONLY))
             .chain(OPTIONS)
         {
             command.args(["-o", option]);
@@ -83,14 +125,34 @@ impl Ssh {
 
     /// The host name that the user's configuration gives this destination.
     pub(crate) fn host_name(&self, host: &Entry) -> Result<String> {
-        let options = finish(self.client(host, &["-G"]), None)?;
-        let name = options
-            .lines()
-            .find_map(|line| line.strip_prefix("hostname "));
+        let options = self.options(host)?;
+        let name = option(&options, "hostname");
         Ok(name
             .context("ssh gives no host name; add address=HOST to its line")?
             .into())
     }
+
+    /// The same for hosts whose logins may meet the same sshd first. All proxies count as one.
+    pub(super) fn first_hop(&self, host: &Entry) -> Result<String> {
+        let options = self.options(host)?;
+        let value = |name| option(&options, name);
+        Ok(match value("proxyjump").or(value("proxycommand")) {
+            Some(_) => "proxy".into(),
+            None => ["hostname", "port"]
+                .map(|name| value(name).unwrap_or_default())
+                .join(" "),
+        })
+    }
+
+    /// What ssh would use for this destination, one option a line. It connects to nothing.
+    fn options(&self, host: &Entry) -> Result<String> {
+        finish(self.client(host, &["-G"]), None)
+    }
+}
+
+fn option<'a>(options: &'a str, name: &str) -> Option<&'a str> {
+    let mut lines = options.lines();
+    lines.find_map(|line| line.strip_prefix(name)?.strip_prefix(' '))
 }
 
 /// Waits for an ssh command and returns its output. Ctrl-C ends it.
@@ -134,8 +196,10 @@ fn read_back(mut file: File) -> Result<String> {
 fn advice(complaint: &str) -> &'static str {
     if complaint.contains("HAS CHANGED") {
         ""
-    } else if complaint.contains("Host key verification failed") {
+    } else if complaint.contains(UNTRUSTED_HOST) {
         " Log in once with ssh to check its key, or pass --accept-new-hosts."
+    } else if complaint.contains(TOO_MANY_KEYS) {
+        " The agent has more keys than the host lets ssh try: name the right one with --identity."
     } else if complaint.contains("Permission denied") {
         " Nothing can prompt here: load the key with ssh-add, or pass --identity."
     } else {
