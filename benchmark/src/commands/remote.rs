@@ -7,6 +7,7 @@ use anyhow::{Result, bail};
 use super::aws;
 use super::sweep::SweepArgs;
 use crate::run::remote::{Inventory, Remote, RemoteOptions};
+use crate::run::runner::Runner;
 
 #[derive(clap::Args)]
 #[command(mut_group("target", |group| group.required(true)))]
@@ -19,7 +20,7 @@ pub(crate) struct Args {
 
 impl Args {
     pub(crate) fn execute(self) -> Result<()> {
-        self.sweep.execute(&mut self.remote.runner()?)
+        self.sweep.execute(self.remote.runner()?.as_mut())
     }
 }
 
@@ -34,6 +35,8 @@ pub(super) struct HostArgs {
     #[arg(long, value_name = "NAME", group = "target", num_args = 0..=1, default_missing_value = "default")]
     aws: Option<String>,
     #[command(flatten)]
+    sweeps: aws::Sweeps,
+    #[command(flatten)]
     options: RemoteOptions,
 }
 
@@ -44,12 +47,11 @@ impl HostArgs {
     }
 
     /// Reads the hosts file, or asks AWS for the testbed's present addresses.
-    pub(super) fn runner(self) -> Result<Remote> {
-        let inventory = match (&self.aws, &self.hosts) {
-            (Some(name), _) => aws::inventory(name)?,
-            (None, Some(path)) => Inventory::load(path)?,
+    pub(super) fn runner(self) -> Result<Box<dyn Runner>> {
+        match (&self.aws, &self.hosts) {
+            (Some(name), _) => aws::runner(name, self.options, self.sweeps),
+            (None, Some(path)) => Ok(Box::new(Remote::new(Inventory::load(path)?, self.options))),
             (None, None) => bail!("pass --hosts FILE or --aws"),
-        };
-        Ok(Remote::new(inventory, self.options))
+        }
     }
 }

@@ -101,5 +101,6 @@ fn list(points: &[Point], runner: &dyn Runner) -> Result<()> {
         "{} runs, with {} of load",
         points.len(),
         humantime::format_duration(load)
-    ))
+    ))?;
+    runner.forecast(points).map_or(Ok(()), terminal::print)
 }

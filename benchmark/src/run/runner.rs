@@ -1,8 +1,10 @@
 //! What every way of running a committee has in common.
 
+use std::fmt;
 use std::path::Path;
 
 use anyhow::Result;
+use indicatif::HumanCount;
 
 use crate::interrupt;
 use crate::results::{Record, Results, Run};
@@ -18,9 +20,38 @@ pub(crate) trait Runner {
         run.check()
     }
 
+    /// The highest load that the hosts can carry in a run like this one, if it is known.
+    fn limit(&self, _run: &Run) -> Option<Limit> {
+        None
+    }
+
+    /// What these runs will cost, if somebody bills for them.
+    fn forecast(&self, _points: &[Point]) -> Option<String> {
+        None
+    }
+
+    /// Lets the user refuse a forecast.
+    fn approve(&self) -> Result<()> {
+        Ok(())
+    }
+
     /// A run that took place gives a record, with any failures in it. An error stops the sweep and
     /// is not saved. Logs go in the folder `logs`, which may not exist yet.
     fn measure(&mut self, point: &Point, logs: Option<&Path>) -> Result<Record>;
+}
+
+/// A load in transactions a second, and what keeps it from being higher.
+#[derive(Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Limit {
+    pub rate: u64,
+    pub cause: String,
+}
+
+impl fmt::Display for Limit {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let rate = HumanCount(self.rate);
+        write!(out, "{rate} tx/s, limited by {}", self.cause)
+    }
 }
 
 /// One run of a sweep.
@@ -51,6 +82,18 @@ impl Point {
             hash.to_hex(),
             self.repeat
         )
+    }
+}
+
+/// Shows what `points` will cost, and fails if the user refuses. Call it before
+/// [`interrupt::catch`], so that Ctrl-C ends the question.
+pub(crate) fn announce(runner: &dyn Runner, points: &[Point]) -> Result<()> {
+    match runner.forecast(points) {
+        Some(forecast) if !points.is_empty() => {
+            note!("{forecast}");
+            runner.approve()
+        }
+        _ => Ok(()),
     }
 }
 

@@ -60,6 +60,10 @@ impl Cloud {
         for (program, body) in stand_ins {
             script::write(&home.path().join("bin").join(program), body);
         }
+        // For `--upload .`
+        for program in ["mrv-node", "mrv-bench"] {
+            fs::write(home.path().join(program), "").unwrap();
+        }
         Self {
             name,
             proxy: Proxy::start(&moto),

@@ -4,6 +4,7 @@ mod cloud;
 mod proxy;
 #[path = "../script/mod.rs"]
 mod script;
+mod sweeps;
 
 use std::collections::BTreeSet;
 
@@ -12,7 +13,7 @@ use base64::prelude::{BASE64_STANDARD, Engine};
 
 use self::cloud::{Cloud, REGIONS, finish, wait};
 use self::proxy::PASS;
-use self::proxy::Reply::{Altered, Error, Lost, Xml};
+use self::proxy::Reply::{Altered, Error, Explained, Lost, Xml};
 
 const EAST: &str = REGIONS[0];
 const WEST: &str = REGIONS[1];
@@ -118,16 +119,16 @@ fn remote_takes_the_regions_in_turn_at_their_present_addresses() {
     cloud.succeed("aws create --yes --nodes 4 --worker-hosts 1 --regions us-west-1,us-east-1");
     cloud.succeed("aws stop");
     cloud.succeed("aws start");
-    for program in ["mrv-node", "mrv-bench"] {
-        std::fs::write(cloud.home.path().join(program), "").unwrap();
-    }
     cloud.fail(
         "remote --aws turns --nodes 5",
         &["there are hosts for 4 validators"],
     );
     let text = cloud.fail(
         "remote --aws turns --upload .",
-        &["HostKeyAlias=i-", "/.ssh/id_ed25519\""],
+        &[
+            "HostKeyAlias=i-",
+            "/.ssh/id_ed25519\" -o IdentitiesOnly=yes",
+        ],
     );
     let tried = text
         .lines()
@@ -229,29 +230,13 @@ fn pages_throttling_lag_and_lost_answers_are_waited_out() {
         &[PASS, Xml("<reservationSet/>"), Xml("<reservationSet/>")],
     );
     script("AuthorizeSecurityGroupIngress", &[no_group, Lost]);
-    cloud.proxy.script(
-        WEST,
-        "RunInstances",
-        &[Error(400, "InsufficientInstanceCapacity")],
-    );
     cloud.succeed(CREATE_TWO);
     assert_eq!(cloud.holdings(EAST), [2, 1, 1, 2]);
     assert_open_to_the_testbed_only(&cloud, &[EAST, WEST], "192.0.2.1/32");
     let launches = cloud.proxy.calls("RunInstances");
-    let distinct = |region, name| {
-        let there = launches.iter().filter(|call| call.region == region);
-        there
-            .map(|call| call.get(name).unwrap())
-            .collect::<BTreeSet<_>>()
-            .len()
-    };
-    assert_eq!(
-        (
-            distinct(EAST, "ClientToken"),
-            distinct(WEST, "NetworkInterface.1.SubnetId")
-        ),
-        (1, 2)
-    );
+    let east = launches.iter().filter(|call| call.region == EAST);
+    let tokens: BTreeSet<_> = east.map(|call| call.get("ClientToken").unwrap()).collect();
+    assert_eq!(tokens.len(), 1);
 
     script(
         "DescribeInstances",
@@ -268,6 +253,55 @@ fn pages_throttling_lag_and_lost_answers_are_waited_out() {
     cloud.succeed("aws destroy");
     cloud.assert_empty(&[EAST, WEST]);
     assert!(cloud.proxy.script_is_used_up());
+}
+
+#[test]
+fn a_full_zone_is_asked_once_and_the_next_is_tried() {
+    let cloud = Cloud::new("full");
+    let full = Error(500, "InsufficientInstanceCapacity");
+    let create = "aws create --yes --nodes 1 --regions us-west-1";
+    // The mock has two zones here.
+    cloud.proxy.script(WEST, "RunInstances", &vec![full; 3]);
+    cloud.fail(create, &["nothing is left running", "Try again later"]);
+    cloud.succeed(create);
+    let launches = cloud.proxy.calls("RunInstances");
+    let zones: Vec<_> = launches
+        .iter()
+        .map(|call| call.get("NetworkInterface.1.SubnetId"))
+        .collect();
+    assert_ne!(zones[0], zones[1]);
+    assert_eq!(zones[..2], zones[2..]);
+}
+
+#[test]
+fn a_key_that_is_only_in_the_agent_is_named_by_its_public_half() {
+    let cloud = Cloud::new("agent");
+    std::fs::remove_file(cloud.home.path().join(".ssh/id_ed25519")).unwrap();
+    cloud.succeed(CREATE_TWO);
+    cloud.fail(
+        "remote --aws agent --upload .",
+        &["/.ssh/id_ed25519.pub\" -o IdentitiesOnly=yes"],
+    );
+}
+
+#[test]
+fn a_booting_host_is_awaited_aloud_and_a_lasting_refusal_is_not() {
+    let cloud = Cloud::new("boots");
+    cloud.succeed("aws create --yes --nodes 1 --regions us-east-1");
+    let ssh = r#"[ "$1" = -G ] && exit 1
+        [ -e up ] && echo Too many authentication failures >&2 || echo Connection refused >&2
+        : >up; exit 255"#;
+    script::write(&cloud.home.path().join("bin/ssh"), ssh);
+    let started = std::time::Instant::now();
+    cloud.fail(
+        "remote --aws boots --nodes 1 --upload .",
+        &[
+            "to boot: cannot connect: Connection refused",
+            "name the right one with --identity",
+        ],
+    );
+    // A boot is awaited for 300 s.
+    assert!(started.elapsed().as_secs() < 200);
 }
 
 #[test]
@@ -329,6 +363,14 @@ fn a_launch_that_fails_anywhere_is_undone_everywhere() {
         ),
         (
             "RunInstances",
+            Explained(
+                "InvalidParameterCombination",
+                "The specified instance type is not eligible for Free Tier.",
+            ),
+            "Upgrade it to the Paid plan",
+        ),
+        (
+            "RunInstances",
             Altered("Count=2", "Count=1"),
             "us-west-1: EC2 launched only 1 of 2",
         ),
@@ -342,7 +384,7 @@ fn a_launch_that_fails_anywhere_is_undone_everywhere() {
         cloud.fail(CREATE_TWO, &["nothing is left running", expected]);
         cloud.assert_empty(&[EAST, WEST]);
     }
-    assert_eq!(cloud.instances(EAST, "terminated").len(), 6);
+    assert_eq!(cloud.instances(EAST, "terminated").len(), 8);
 }
 
 #[test]
@@ -380,11 +422,15 @@ fn a_start_that_fails_anywhere_stops_the_rest_again() {
     cloud.proxy.script(
         WEST,
         "StartInstances",
-        &[Error(400, "InsufficientInstanceCapacity")],
+        &[Error(500, "InsufficientInstanceCapacity")],
     );
     cloud.fail(
         "aws start",
-        &["the testbed is stopped again", "us-west-1: cannot start"],
+        &[
+            "the testbed is stopped again",
+            "us-west-1: cannot start",
+            "Try again later",
+        ],
     );
     assert_eq!(cloud.instances(EAST, "stopped").len(), 2);
 }

@@ -28,6 +28,8 @@ impl Call {
 pub(crate) enum Reply {
     /// An HTTP status and one of EC2's error codes.
     Error(u16, &'static str),
+    /// Status 400, an error code and EC2's message.
+    Explained(&'static str, &'static str),
     /// The contents of a successful answer.
     Xml(&'static str),
     /// Moto does the work, and the connection breaks before its answer.
@@ -118,13 +120,14 @@ fn serve(mut client: TcpStream, shared: &Mutex<Shared>, moto: &str) -> Option<()
         step.map_or(PASS, |step| shared.script.remove(step).2)
     };
     let action = call.action();
+    let error = |code, message| {
+        format!(
+            "<Response><Errors><Error><Code>{code}</Code><Message>{message}</Message></Error></Errors></Response>"
+        )
+    };
     let (status, body) = match reply {
-        Reply::Error(status, code) => (
-            status,
-            format!(
-                "<Response><Errors><Error><Code>{code}</Code><Message>Scripted.</Message></Error></Errors></Response>"
-            ),
-        ),
+        Reply::Error(status, code) => (status, error(code, "Scripted.")),
+        Reply::Explained(code, message) => (400, error(code, message)),
         Reply::Xml(contents) => (
             200,
             format!("<{action}Response>{contents}</{action}Response>"),

@@ -1,4 +1,4 @@
-//! The flags of `mrv-bench aws`.
+//! The flags of `mrv-bench aws`, and those that go with `--aws`.
 
 use std::path::PathBuf;
 use std::time::Duration;
@@ -78,6 +78,18 @@ pub(crate) struct Create {
     #[arg(long, value_name = "SECONDS", default_value_t = 120)]
     pub duration: u32,
     /// Do not ask
+    #[arg(long, short)]
+    pub yes: bool,
+}
+
+/// The flags of `remote` and `reproduce` that concern a testbed.
+#[derive(clap::Args)]
+#[command(next_help_heading = "Hosts")]
+pub(crate) struct Sweeps {
+    /// Take the instances' burst bandwidths as their limits, in place of their baselines
+    #[arg(long, requires = "aws", conflicts_with = "hosts")]
+    pub burst: bool,
+    /// Do not ask before a sweep on AWS
     #[arg(long, short)]
     pub yes: bool,
 }

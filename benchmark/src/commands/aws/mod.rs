@@ -10,9 +10,9 @@ mod args;
 #[cfg(feature = "aws")]
 mod ec2;
 
-pub(crate) use self::args::Command;
+pub(crate) use self::args::{Command, Sweeps};
 #[cfg(feature = "aws")]
-pub(crate) use self::ec2::{execute, inventory};
+pub(crate) use self::ec2::{execute, runner};
 
 #[cfg(not(feature = "aws"))]
 const LEFT_OUT: &str = "this mrv-bench was built without the AWS SDK; build it with `make aws`, or with cargo's `--features aws`";
@@ -23,6 +23,10 @@ pub(crate) fn execute(_: Command) -> anyhow::Result<()> {
 }
 
 #[cfg(not(feature = "aws"))]
-pub(crate) fn inventory(_: &str) -> anyhow::Result<crate::run::remote::Inventory> {
+pub(crate) fn runner(
+    _: &str,
+    _: crate::run::remote::RemoteOptions,
+    _: Sweeps,
+) -> anyhow::Result<Box<dyn crate::run::runner::Runner>> {
     anyhow::bail!(LEFT_OUT)
 }

@@ -1,5 +1,6 @@
 //! `mrv-bench reproduce`: the paper's experiments, the fairness study, and their report.
 
+mod limits;
 mod plan;
 
 use std::path::{Path, PathBuf};
@@ -9,11 +10,12 @@ use anyhow::{Context, Result, ensure};
 use clap::value_parser;
 use indicatif::HumanDuration;
 
+use self::limits::{holding_back, runs_left};
 use self::plan::{Climb, Experiments};
 use super::remote::HostArgs;
 use crate::results::{Design, Results, saved};
 use crate::run::fairness;
-use crate::run::runner::{self, Runner};
+use crate::run::runner::{self, Point, Runner};
 use crate::run::simulate::Simulate;
 use crate::{interrupt, report, terminal};
 
@@ -57,7 +59,7 @@ impl Args {
         let mut runner: Box<dyn Runner> = if is_simulated {
             Box::new(Simulate::on_m5_xlarge(self.seed))
         } else {
-            Box::new(self.remote.runner()?)
+            self.remote.runner()?
         };
         self.nodes.sort_unstable();
         self.nodes.dedup();
@@ -89,6 +91,9 @@ impl Args {
             }
         }
         terminal::print(report::write(&self.out)?)?;
+        for (limit, curves) in holding_back(&climbs, runner.as_ref()) {
+            note!("{curves} curves did not saturate, and ended at {limit}");
+        }
         let records = climbs.iter().flat_map(|climb| &climb.records);
         let failed = records
             .clone()
@@ -115,11 +120,10 @@ fn climb_all(climbs: &mut [Climb], out: &Path, runner: &mut dyn Runner) -> Resul
             )
         })?;
     }
-    interrupt::catch()?;
     let (mut results, setup) = (Results::open(out)?, runner.setup());
     for climb in climbs.iter_mut() {
-        while let Some(record) = climb
-            .next()
+        while let Some(record) = runs_left(climb, runner)
+            .first()
             .and_then(|point| results.find(&point.id(&setup)))
         {
             climb.records.push(record.clone());
@@ -138,22 +142,29 @@ fn climb_all(climbs: &mut [Climb], out: &Path, runner: &mut dyn Runner) -> Resul
             results.path().display()
         );
     }
+    for (limit, curves) in holding_back(climbs, runner) {
+        note!("The loads of {curves} curves go up to {limit}");
+    }
+    let mut queues: Vec<_> = climbs
+        .iter()
+        .map(|climb| runs_left(climb, runner))
+        .collect();
+    runner::announce(runner, &queues.concat())?;
+    interrupt::catch()?;
     let (mut spent, mut spent_cost) = (Duration::ZERO, 0.0);
-    let due = |climbs: &[Climb]| {
-        let next = climbs
+    let due = |queues: &[Vec<Point>]| {
+        let next = queues
             .iter()
             .enumerate()
-            .filter_map(|(place, climb)| Some((place, climb.next()?)));
+            .filter_map(|(place, queue)| Some((place, queue.first()?.clone())));
         next.min_by_key(|(_, point)| (point.run.rate, point.repeat))
     };
-    while let Some((place, point)) = due(climbs) {
-        let (saved, runs_left) = (
-            done(climbs),
-            climbs.iter().map(Climb::most_runs_left).sum::<usize>(),
-        );
+    while let Some((place, point)) = due(&queues) {
+        let (saved, queued) = (done(climbs), queues.iter().map(Vec::len).sum::<usize>());
         let cost_left: f64 = climbs
             .iter()
-            .map(|climb| climb.cost() * climb.most_runs_left() as f64)
+            .zip(&queues)
+            .map(|(climb, queue)| climb.cost() * queue.len() as f64)
             .sum();
         let left = (spent_cost > 0.0).then(|| {
             format!(
@@ -164,7 +175,7 @@ fn climb_all(climbs: &mut [Climb], out: &Path, runner: &mut dyn Runner) -> Resul
         note!(
             "Run {} of up to {}{}: {}",
             saved + 1,
-            saved + runs_left,
+            saved + queued,
             left.unwrap_or_default(),
             point.run
         );
@@ -182,6 +193,7 @@ fn climb_all(climbs: &mut [Climb], out: &Path, runner: &mut dyn Runner) -> Resul
             }
         };
         climbs[place].records.push(record);
+        queues[place] = runs_left(&climbs[place], runner);
     }
     Ok(())
 }
@@ -192,7 +204,6 @@ mod tests {
 
     use super::*;
     use crate::results::Record;
-    use crate::run::runner::Point;
 
     /// Carries 120K tx/s, or 20K under the DoD-style baseline, and dies after `budget` runs.
     struct Capped {

@@ -81,7 +81,8 @@ impl AgentLink {
     /// Waits until the agent is there.
     pub(crate) fn greet(&mut self) -> Result<()> {
         self.send(&Request::Hello)?;
-        self.receive(Instant::now() + REPLY_PATIENCE, true).map(drop)
+        self.receive(Instant::now() + REPLY_PATIENCE, true)
+            .map(drop)
     }
 
     /// `text`, behind the host's name.

@@ -113,7 +113,10 @@ mod tests {
         for (before, expected) in [
             ("", 2),
             ("me@gate: Permission denied (publickey).", 1),
-            ("channel 0: open failed: connect failed: Connection refused", 1),
+            (
+                "channel 0: open failed: connect failed: Connection refused",
+                1,
+            ),
             ("ssh: connect to host gate port 22: Connection refused", 1),
         ] {
             let logins = Cell::new(0);

@@ -17,7 +17,7 @@ use self::prepare::{PROGRAMS, Preparation};
 use self::ssh::Ssh;
 use crate::interrupt;
 use crate::results::{Record, Run};
-use crate::run::coordinator::layout::{Host, Layout, Probe};
+use crate::run::coordinator::layout::{Host, Layout, Probe, Seat};
 use crate::run::coordinator::{self, AgentLink, Assignment, ProcessOptions};
 use crate::run::local;
 use crate::run::runner::{Point, Runner};
@@ -83,6 +83,11 @@ impl Remote {
         }
     }
 
+    /// The hosts of each of the run's validators.
+    pub(crate) fn seats(&self, run: &Run) -> Result<Vec<Seat>> {
+        hosts::seats(&self.inventory.entries, run)
+    }
+
     fn hosts(&mut self) -> Result<(Vec<Host>, Queues)> {
         if let Some(prepared) = &self.prepared {
             return Ok(prepared.clone());
@@ -118,14 +123,14 @@ impl Runner for Remote {
             !run.wan,
             "--wan adds delays on one machine; remote hosts have their own"
         );
-        hosts::seats(&self.inventory.entries, run).map(drop)
+        self.seats(run).map(drop)
     }
 
     fn measure(&mut self, Point { run, .. }: &Point, logs: Option<&Path>) -> Result<Record> {
         self.check(run)?;
         let (hosts, queues) = self.hosts()?;
         let (options, entries) = (&self.options, &self.inventory.entries);
-        let seats = hosts::seats(entries, run)?;
+        let seats = self.seats(run)?;
         let layout = Layout {
             run,
             options: &options.processes,

@@ -11,7 +11,7 @@ use indicatif::HumanDuration;
 pub(crate) use self::file::load_points;
 use crate::interrupt;
 use crate::results::{Record, Results};
-use crate::run::runner::{Point, Runner, measure};
+use crate::run::runner::{Point, Runner, announce, measure};
 
 /// Measures the points that `out/results.json` lacks, adds each record to that file and shows it
 /// to `finished`. Returns the records of all the points, in their order.
@@ -22,12 +22,11 @@ pub(crate) fn resume(
     mut finished: impl FnMut(&Record) -> Result<()>,
 ) -> Result<Vec<Record>> {
     check_all(points, runner)?;
-    interrupt::catch()?;
     let (setup, mut results) = (runner.setup(), Results::open(out)?);
     let missing = points
         .iter()
         .filter(|point| results.find(&point.id(&setup)).is_none());
-    let missing: Vec<&Point> = missing.collect();
+    let missing: Vec<Point> = missing.cloned().collect();
     let saved = points.len() - missing.len();
     if saved > 0 {
         note!(
@@ -36,6 +35,8 @@ pub(crate) fn resume(
             results.path().display()
         );
     }
+    announce(runner, &missing)?;
+    interrupt::catch()?;
     let began = Instant::now();
     for (done, point) in missing.iter().enumerate() {
         let left = time_left(began.elapsed(), done, missing.len());

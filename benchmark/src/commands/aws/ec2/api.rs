@@ -5,12 +5,43 @@
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, bail};
+use aws_sdk_ec2::config::interceptors::InterceptorContext;
+use aws_sdk_ec2::config::retry::{ClassifyRetry, RetryAction};
 use aws_sdk_ec2::error::{ProvideErrorMetadata, SdkError};
+use aws_sdk_ec2::operation::run_instances::RunInstancesError;
+use aws_sdk_ec2::operation::start_instances::StartInstancesError;
 
 /// How long a new resource may stay unknown to other calls, or a removed one in use.
 const LAG_PATIENCE: Duration = Duration::from_secs(180);
 const FIRST_PAUSE: Duration = Duration::from_millis(200);
 const LONGEST_PAUSE: Duration = Duration::from_secs(5);
+pub(super) const NO_CAPACITY: &str = "InsufficientInstanceCapacity";
+
+/// EC2 reports a full zone with status 500, which the SDK would take for a passing fault and
+/// repeat for a minute. A launch tries the next zone instead, and a start gives up.
+#[derive(Debug)]
+pub(super) struct FullZone;
+
+impl ClassifyRetry for FullZone {
+    fn classify_retry(&self, call: &InterceptorContext) -> RetryAction {
+        let code = || {
+            let error = call.output_or_error()?.err()?.as_operation_error()?;
+            match error.downcast_ref::<RunInstancesError>() {
+                Some(launch) => launch.code(),
+                None => error.downcast_ref::<StartInstancesError>()?.code(),
+            }
+        };
+        if code() == Some(NO_CAPACITY) {
+            RetryAction::RetryForbidden
+        } else {
+            RetryAction::NoActionIndicated
+        }
+    }
+
+    fn name(&self) -> &'static str {
+        "full zone"
+    }
+}
 
 /// A call that failed. The code is empty if EC2 never answered.
 #[derive(Debug, thiserror::Error)]
@@ -38,12 +69,12 @@ where
         let message = error.message().unwrap_or_default().trim_end_matches('.');
         Self {
             code: code.into(),
-            text: format!("{message} ({code}){}", advice(code)),
+            text: format!("{message} ({code}){}", advice(code, message)),
         }
     }
 }
 
-fn advice(code: &str) -> &'static str {
+fn advice(code: &str, message: &str) -> &'static str {
     match code {
         "AuthFailure" | "InvalidClientTokenId" | "SignatureDoesNotMatch" | "RequestExpired" => {
             ". Check that the credentials are current, this machine's clock is right and the region is enabled"
@@ -52,7 +83,11 @@ fn advice(code: &str) -> &'static str {
         "VcpuLimitExceeded" | "InstanceLimitExceeded" => {
             ". Raise this region's quota of running On-Demand instances in Service Quotas, or use fewer --nodes"
         }
-        "InsufficientInstanceCapacity" => ". Try again later, or choose another --instance-type",
+        // The code alone stands for many mistakes.
+        "InvalidParameterCombination" if message.contains("Free Tier") => {
+            ". The account is on AWS's Free plan. Upgrade it to the Paid plan in the Billing and Cost Management console, or try the commands with --instance-type m7i-flex.large"
+        }
+        NO_CAPACITY => ". Try again later, or choose another --instance-type",
         "PendingVerification" | "OptInRequired" => {
             ". AWS has not yet opened this region to the account"
         }

@@ -12,28 +12,28 @@ use aws_sdk_ec2::types::{
 use base64::prelude::{BASE64_STANDARD, Engine};
 
 use super::access::{self, GROUP_NOT_FOUND, MAX_INSTANCES};
-use super::api::patiently;
-use super::region::{self, GROUP_TAG, Instance, POSITION_TAG, Region, everywhere, tag};
+use super::api::{NO_CAPACITY, patiently};
+use super::capacity::{Capacity, Volume};
+use super::region::{
+    self, DISK_SIZE_TAG, DISK_SPEED_TAG, GROUP_TAG, Instance, POSITION_TAG, Region, SHUTDOWN_TAG,
+    everywhere, tag,
+};
 use super::state::State;
 use super::survey::Survey;
 use super::{Made, operator};
 use crate::commands::aws::args::Create;
 use crate::interrupt;
+use crate::results::Run;
 
 const BOOT_SCRIPT: &str = include_str!("boot.sh");
-const SYSTEM_GIB: f64 = 10.0;
-const LARGEST_DISK_GIB: f64 = 16_384.0;
-/// What a gp3 disk gives at no charge, and the most that its included operations allow.
-const DISK_MIB_PER_S: (f64, f64) = (125.0, 750.0);
-/// Room for what a store holds beside the transactions.
-const DISK_MARGIN: f64 = 1.25;
 
 struct Order<'a> {
     args: &'a Create,
     public_key: String,
     operator: String,
-    disk_gib: i32,
-    disk_mib_per_s: i32,
+    /// The run that the disks are sized for.
+    heaviest: Run,
+    volume: Volume,
     shutdown_minutes: u64,
     regions: usize,
 }
@@ -60,10 +60,12 @@ pub(super) async fn create(args: &Create) -> Result<()> {
     });
     let surveys = surveys.await.context("nothing was started")?;
     order.show(&regions, &surveys);
-    if !args.yes {
-        operator::confirm()?;
-    }
-    state.identity = identity;
+    let question = "AWS bills for these until they are destroyed. Start them?";
+    ensure!(
+        args.yes || operator::agrees(question)?,
+        "nothing was started; --yes skips the question"
+    );
+    state.identity = Some(identity);
     state.remember()?;
     interrupt::catch()?;
     let made = RefCell::new(vec![Made::default(); regions.len()]);
@@ -90,13 +92,14 @@ pub(super) async fn create(args: &Create) -> Result<()> {
 
 impl<'a> Order<'a> {
     fn new(args: &'a Create, public_key: String, regions: usize) -> Result<Self> {
-        let bytes_per_s = f64::from(args.rate) * f64::from(args.tx_size) * DISK_MARGIN;
-        let mib_per_s = bytes_per_s / f64::from(1 << 20);
-        let disk_gib = (SYSTEM_GIB + mib_per_s * f64::from(args.duration) / 1024.0).ceil();
-        ensure!(
-            disk_gib <= LARGEST_DISK_GIB,
-            "--rate, --tx-size and --duration need a disk of {disk_gib} GiB, above the limit of {LARGEST_DISK_GIB}"
-        );
+        let heaviest = Run {
+            nodes: args.nodes.into(),
+            rate: args.rate.into(),
+            tx_size: args.tx_size as usize,
+            duration_s: args.duration.into(),
+            ..Run::default()
+        };
+        let volume = Volume::for_run(&heaviest)?;
         let allowed = Duration::from_secs(600)..=Duration::from_secs(30 * 24 * 3600);
         ensure!(
             allowed.contains(&args.shutdown_after),
@@ -106,8 +109,8 @@ impl<'a> Order<'a> {
             args,
             public_key,
             operator: args.operator.range()?,
-            disk_gib: disk_gib as i32,
-            disk_mib_per_s: mib_per_s.clamp(DISK_MIB_PER_S.0, DISK_MIB_PER_S.1).ceil() as i32,
+            heaviest,
+            volume,
             shutdown_minutes: args.shutdown_after.as_secs().div_ceil(60),
             regions,
         };
@@ -146,21 +149,35 @@ impl<'a> Order<'a> {
                 Survey {
                     image_id,
                     image_name,
-                    vcpus,
+                    hardware,
                     ..
                 },
             ) = (self.share(position), survey);
             note!(
                 "  {:<15} {count:>3} ({} vCPUs)  {image_id} {image_name}",
                 region.name,
-                count * vcpus
+                count * hardware.vcpus
             );
         }
         note!(
             "Each has a public address and a gp3 disk of {} GiB at {} MiB/s.",
-            self.disk_gib,
-            self.disk_mib_per_s
+            self.volume.gib,
+            self.volume.mib_per_s
         );
+        let hardware = &surveys[0].hardware;
+        note!("Baselines of {}: {hardware}.", self.args.instance_type);
+        let capacity = Capacity {
+            hardware,
+            volume: Some(self.volume),
+            bursts: false,
+        };
+        let share = 1.0 / f64::from(self.args.worker_hosts.max(1));
+        if let Some(limit) = capacity.limit(&self.heaviest, share) {
+            note!(
+                "With transactions of {} bytes, the testbed carries up to {limit}.",
+                self.args.tx_size
+            );
+        }
         note!(
             "SSH is open to {}, and the validators' ports to the testbed only.",
             self.operator
@@ -242,9 +259,7 @@ impl<'a> Order<'a> {
                 "InvalidKeyPair.NotFound",
             ];
             match patiently(&lagging, async || request.clone().send().await).await {
-                Err(refusal)
-                    if refusal.code == "InsufficientInstanceCapacity"
-                        && subnets.peek().is_some() => {}
+                Err(refusal) if refusal.code == NO_CAPACITY && subnets.peek().is_some() => {}
                 outcome => {
                     let launched = outcome
                         .with_context(|| format!("cannot launch {count} instances"))?
@@ -275,8 +290,8 @@ impl<'a> Order<'a> {
     ) -> RunInstancesFluentBuilder {
         let disk = EbsBlockDevice::builder()
             .volume_type(VolumeType::Gp3)
-            .volume_size(self.disk_gib)
-            .throughput(self.disk_mib_per_s)
+            .volume_size(self.volume.gib)
+            .throughput(self.volume.mib_per_s)
             .delete_on_termination(true);
         let disk = BlockDeviceMapping::builder()
             .device_name(&survey.root_device)
@@ -284,9 +299,12 @@ impl<'a> Order<'a> {
         let metadata =
             InstanceMetadataOptionsRequest::builder().http_tokens(HttpTokensState::Required);
         let script = BOOT_SCRIPT.replace("@MINUTES@", &self.shutdown_minutes.to_string());
-        let place = [
+        let facts = [
             tag(POSITION_TAG, position),
             tag(GROUP_TAG, self.hosts_per_validator()),
+            tag(DISK_SIZE_TAG, self.volume.gib),
+            tag(DISK_SPEED_TAG, self.volume.mib_per_s),
+            tag(SHUTDOWN_TAG, self.shutdown_minutes),
         ];
         let count = self.share(position) as i32;
         region
@@ -300,7 +318,7 @@ impl<'a> Order<'a> {
             .metadata_options(metadata.build())
             .user_data(BASE64_STANDARD.encode(script))
             .instance_initiated_shutdown_behavior(ShutdownBehavior::Stop)
-            .tag_specifications(region.tags(ResourceType::Instance, &place))
+            .tag_specifications(region.tags(ResourceType::Instance, &facts))
             .tag_specifications(region.tags(ResourceType::Volume, &[]))
             .tag_specifications(region.tags(ResourceType::NetworkInterface, &[]))
     }

@@ -2,25 +2,22 @@
 
 mod access;
 mod api;
+mod capacity;
 mod create;
+mod inventory;
 mod operator;
 mod region;
 mod state;
 mod survey;
-
-use std::time::{Duration, Instant};
+mod testbed;
 
 use anyhow::{Context, Result, ensure};
 
-use self::region::{GROUP_TAG, Instance, POSITION_TAG, Region, everywhere};
+pub(crate) use self::inventory::runner;
+use self::region::{Instance, Region, everywhere};
 use self::state::State;
 use super::args::{Command, Operator, Selection};
-use crate::run::remote::Inventory;
-use crate::run::remote::hosts::Entry;
 use crate::terminal::print;
-
-/// How long after its start an instance may still refuse SSH.
-const BOOT_TIME: Duration = Duration::from_secs(300);
 
 /// What a launch has made in one region. EC2 may not list it yet.
 #[derive(Clone, Default)]
@@ -208,91 +205,4 @@ async fn destroy(selection: &Selection) -> Result<()> {
     print(format_args!(
         "Removed {instances} instances with their disks, {groups} security groups and {keys} key pairs."
     ))
-}
-
-/// The running testbed as hosts for `remote`. Validators take the regions in turn.
-pub(crate) fn inventory(name: &str) -> Result<Inventory> {
-    let (state, _, instances) = block_on(open(&Selection {
-        name: name.into(),
-        regions: Vec::new(),
-    }))?;
-    state.make_folder()?;
-    let mut validators = Vec::new();
-    for region in instances.chunk_by(|one, other| one.region == other.region) {
-        let size = region[0].number(GROUP_TAG).unwrap_or(1).max(1);
-        let position = region[0].number(POSITION_TAG);
-        validators.extend(
-            region
-                .chunks(size)
-                .enumerate()
-                .map(|(turn, hosts)| ((turn, position), hosts)),
-        );
-    }
-    validators.sort_by_key(|(place, _)| *place);
-    let mut entries = Vec::new();
-    for (index, instance) in validators
-        .into_iter()
-        .flat_map(|(_, hosts)| hosts.iter().enumerate())
-    {
-        entries.push(Entry {
-            for_workers: index > 0,
-            ..entry(&state, instance)?
-        });
-    }
-    let youngest = instances
-        .iter()
-        .filter_map(Instance::age)
-        .min()
-        .unwrap_or(BOOT_TIME);
-    Ok(Inventory {
-        label: format!("AWS testbed {name} of {}", instances[0].instance_type),
-        entries,
-        booted_by: Instant::now() + BOOT_TIME.saturating_sub(youngest),
-    })
-}
-
-fn entry(state: &State, instance: &Instance) -> Result<Entry> {
-    let address = instance
-        .address
-        .as_ref()
-        .filter(|_| instance.state == "running")
-        .with_context(|| {
-            let Instance {
-                id,
-                region,
-                state: now,
-                ..
-            } = instance;
-            format!(
-                "{id} in {region} is {now}; run `mrv-bench aws start --name {}`",
-                state.name
-            )
-        })?;
-    let path = |path: &std::path::Path| {
-        let text = path.to_string_lossy();
-        format!(
-            "\"{}\"",
-            text.replace('\\', r"\\")
-                .replace('"', "\\\"")
-                .replace('%', "%%")
-        )
-    };
-    // A host key is remembered under the instance's id, which outlasts its address.
-    let mut ssh_options = vec![
-        format!("HostKeyAlias={}", instance.id),
-        format!("UserKnownHostsFile={}", path(&state.known_hosts())),
-        "StrictHostKeyChecking=accept-new".into(),
-        "CheckHostIP=no".into(),
-    ];
-    ssh_options.extend(
-        state
-            .identity
-            .as_deref()
-            .map(|file| format!("IdentityFile={}", path(file))),
-    );
-    Ok(Entry {
-        address: Some(address.clone()),
-        ssh_options,
-        ..Entry::new(format!("ubuntu@{address}"))
-    })
 }

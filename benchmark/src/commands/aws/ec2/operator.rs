@@ -10,8 +10,9 @@ use crate::commands::aws::args::Operator;
 
 const ADDRESS_SERVICE: &str = "https://checkip.amazonaws.com";
 
-/// The key's type and data, and the private key's file if it lies beside it.
-pub(super) fn public_key(given: Option<&Path>) -> Result<(String, Option<PathBuf>)> {
+/// The key's type and data, and its file for ssh: the private key if that lies beside it, and
+/// otherwise the public one, by which ssh picks it out of the agent.
+pub(super) fn public_key(given: Option<&Path>) -> Result<(String, PathBuf)> {
     let usual =
         |name| Some(std::env::home_dir()?.join(".ssh").join(name)).filter(|path| path.exists());
     let path = given
@@ -31,11 +32,9 @@ pub(super) fn public_key(given: Option<&Path>) -> Result<(String, Option<PathBuf
             _ => bail!("EC2 takes only OpenSSH public keys of type ssh-ed25519 or ssh-rsa"),
         }
     })?;
-    let private = std::path::absolute(path.with_extension(""))?;
-    Ok((
-        key,
-        (path.extension().is_some() && private.is_file()).then_some(private),
-    ))
+    let private = path.with_extension("");
+    let identity = if private.is_file() { private } else { path };
+    Ok((key, std::path::absolute(identity)?))
 }
 
 impl Operator {
@@ -67,17 +66,13 @@ fn range(text: &str) -> Option<String> {
     ))
 }
 
-pub(super) fn confirm() -> Result<()> {
-    note!("AWS bills for these until they are destroyed. Start them? [y/N]");
+pub(super) fn agrees(question: &str) -> Result<bool> {
+    note!("{question} [y/N]");
     let mut answer = String::new();
     std::io::stdin()
         .read_line(&mut answer)
         .context("cannot read the answer")?;
-    ensure!(
-        matches!(&*answer.trim().to_lowercase(), "y" | "yes"),
-        "nothing was started; --yes skips the question"
-    );
-    Ok(())
+    Ok(matches!(&*answer.trim().to_lowercase(), "y" | "yes"))
 }
 
 #[cfg(test)]

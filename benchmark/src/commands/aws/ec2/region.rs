@@ -1,5 +1,6 @@
 //! The testbed's part of one region: finding it, and its instances' states.
 
+use std::str::FromStr;
 use std::time::{Duration, SystemTime};
 
 use anyhow::{Context, Result, bail, ensure};
@@ -11,7 +12,7 @@ use aws_sdk_ec2::config::ProvideCredentials;
 use aws_sdk_ec2::types::{self, Filter, ResourceType, Tag, TagSpecification};
 use serde::Serialize;
 
-use super::api::{Answer, Waiting, patiently};
+use super::api::{Answer, FullZone, Waiting, patiently};
 use super::state::State;
 use crate::interrupt;
 
@@ -19,6 +20,10 @@ const TESTBED_TAG: &str = "mrv-testbed";
 /// The region's place in the list, and the number of instances that make one validator.
 pub(super) const POSITION_TAG: &str = "mrv-position";
 pub(super) const GROUP_TAG: &str = "mrv-hosts-per-validator";
+/// What `create` chose, for sweeps to plan with.
+pub(super) const DISK_SIZE_TAG: &str = "mrv-disk-gib";
+pub(super) const DISK_SPEED_TAG: &str = "mrv-disk-mib-per-s";
+pub(super) const SHUTDOWN_TAG: &str = "mrv-shutdown-minutes";
 const STATE_PATIENCE: Duration = Duration::from_secs(600);
 const ATTEMPTS: u32 = 8;
 const NOT_YET_KNOWN: &str = "InvalidInstanceID.NotFound";
@@ -59,7 +64,7 @@ impl Instance {
         matches!(&*self.state, "shutting-down" | "terminated")
     }
 
-    pub(super) fn number(&self, tag: &str) -> Option<usize> {
+    pub(super) fn number<T: FromStr>(&self, tag: &str) -> Option<T> {
         tag_value(self.details.tags(), tag)?.parse().ok()
     }
 
@@ -113,6 +118,7 @@ pub(super) async fn connect(state: &State) -> Result<Vec<Region>> {
     let connect_to = |name: &String| {
         let config = aws_sdk_ec2::config::Builder::from(&shared)
             .region(region(name))
+            .retry_classifier(FullZone)
             .build();
         Region {
             name: name.clone(),

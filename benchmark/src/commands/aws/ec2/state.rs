@@ -24,7 +24,7 @@ pub(super) struct State {
     pub regions: Vec<String>,
     /// Every region that may hold a part of the testbed.
     used_regions: Vec<String>,
-    /// The private key that belongs to the imported one.
+    /// The file by which ssh finds the imported key.
     pub identity: Option<PathBuf>,
 }
 

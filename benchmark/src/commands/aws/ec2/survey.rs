@@ -1,9 +1,10 @@
 //! Looks up what a launch needs in one region, before anything is made.
 
 use anyhow::{Context, Result, ensure};
-use aws_sdk_ec2::types::{ArchitectureType, Image, InstanceType, LocationType};
+use aws_sdk_ec2::types::{ArchitectureType, Image, InstanceType, InstanceTypeInfo, LocationType};
 
 use super::api::Answer;
+use super::capacity::Hardware;
 use super::region::{Region, filter};
 
 /// The account under which Canonical publishes Ubuntu.
@@ -16,18 +17,23 @@ pub(super) struct Survey {
     pub vpc: String,
     /// The default subnets of the zones that offer the instance type.
     pub subnets: Vec<String>,
-    pub vcpus: usize,
+    pub hardware: Hardware,
 }
 
 impl Region {
-    pub(super) async fn survey(&self, instance_type: &str) -> Result<Survey> {
+    pub(super) async fn describe(&self, instance_type: &str) -> Result<InstanceTypeInfo> {
         let request = self
             .ec2
             .describe_instance_types()
             .instance_types(InstanceType::from(instance_type));
         let unknown = || format!("cannot find the instance type {instance_type}");
         let kinds = request.send().await.answer().with_context(unknown)?;
-        let kind = kinds.instance_types().first().with_context(unknown)?;
+        let kind = kinds.instance_types().first();
+        kind.cloned().with_context(unknown)
+    }
+
+    pub(super) async fn survey(&self, instance_type: &str) -> Result<Survey> {
+        let kind = self.describe(instance_type).await?;
         let is_arm = kind.processor_info().is_some_and(|cpu| {
             cpu.supported_architectures()
                 .contains(&ArchitectureType::Arm64)
@@ -42,10 +48,7 @@ impl Region {
                 .context("the image has no root device")?,
             vpc,
             subnets,
-            vcpus: kind
-                .v_cpu_info()
-                .and_then(|cpu| cpu.default_v_cpus())
-                .unwrap_or(0) as usize,
+            hardware: Hardware::new(&kind),
         })
     }
 
