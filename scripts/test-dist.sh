@@ -8,9 +8,16 @@ testnet=
 trap '[[ -z $testnet ]] || kill "$testnet"; rm -rf "$work"' EXIT
 
 tarball=$("$(dirname "$0")/dist.sh" "$1" "$work")
+flags=$(grep -o 'target-feature=[^"]*' "$(dirname "$0")/../.cargo/config.toml")
 cd "$work"
 tar -xzf "$tarball" --strip-components 1
 export TMPDIR=$work
+
+# The install section has the build's flags, and every library that a host needs.
+grep -q -F -- "$flags" docs/operations.md || { echo "error: docs/operations.md lacks $flags" && exit 1; }
+ldd bin/* | awk '$2 == "=>" { print $1 }' | while read -r library; do
+    grep -q -F "$library" docs/operations.md || { echo "error: docs/operations.md lacks $library" && exit 1; }
+done
 
 bin/mrv-node testnet >testnet.log 2>&1 &
 testnet=$!
