@@ -92,7 +92,8 @@ impl Args {
         }
         terminal::print(report::write(&self.out)?)?;
         for (limit, curves) in holding_back(&climbs, runner.as_ref()) {
-            note!("{curves} curves did not saturate, and ended at {limit}");
+            let all = climbs.len();
+            note!("{curves} of {all} curves did not saturate, and ended at {limit}");
         }
         let records = climbs.iter().flat_map(|climb| &climb.records);
         let failed = records
@@ -143,7 +144,7 @@ fn climb_all(climbs: &mut [Climb], out: &Path, runner: &mut dyn Runner) -> Resul
         );
     }
     for (limit, curves) in holding_back(climbs, runner) {
-        note!("The loads of {curves} curves go up to {limit}");
+        note!("{curves} of {} curves can go up to {limit}", climbs.len());
     }
     let mut queues: Vec<_> = climbs
         .iter()
