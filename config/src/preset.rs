@@ -43,6 +43,7 @@ impl Preset {
                 settings.commit_early = false;
                 settings.share_votes = false;
                 settings.follow_peers = false;
+                settings.extra_parents = false;
                 settings.early_release = false;
                 settings.sync_batches = false;
             }

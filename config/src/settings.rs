@@ -94,6 +94,9 @@ pub struct Settings {
     /// Whether a proposer stops waiting for its timer once validity stake has proposed.
     #[serde(skip_serializing_if = "is_on")]
     pub follow_peers: bool,
+    /// Whether a header under Tusk also links to the certificates that came after the first quorum.
+    #[serde(skip_serializing_if = "is_on")]
+    pub extra_parents: bool,
     /// Whether MRV outputs a block once its place is proved, and not only once its slice seals.
     #[serde(skip_serializing_if = "is_on")]
     pub early_release: bool,
@@ -129,6 +132,7 @@ impl Default for Settings {
             propose_early: None,
             share_votes: true,
             follow_peers: true,
+            extra_parents: true,
             early_release: true,
             commit_early: true,
         }
@@ -168,6 +172,7 @@ const SETTERS: &[(&str, Setter)] = setters! {
     propose_early: some_boolean,
     share_votes: Field::boolean,
     follow_peers: Field::boolean,
+    extra_parents: Field::boolean,
     early_release: Field::boolean,
     commit_early: Field::boolean,
 };

@@ -413,6 +413,7 @@ fn agreements_differ_only_in_what_affects_the_order() {
         with(r#"{"preset": "paper"}"#),
         ["commit_early is not in use here but false there"]
     );
+    assert!(with(r#"{"extra_parents": false}"#).is_empty());
     assert_eq!(with(r#"{"mrv_f": 0}"#), ["mrv_f is 1 here but 0 there"]);
     assert_eq!(
         with(r#"{"ordering": "dod"}"#)[0],
@@ -538,7 +539,7 @@ fn a_preset_changes_defaults_and_a_written_value_wins_wherever_it_stands() {
 fn the_paper_preset_turns_off_what_the_paper_did_not_have() {
     let paper = settings(r#"{"preset": "paper"}"#);
     let written = r#"{"share_votes": false, "follow_peers": false, "early_release": false,
-        "commit_early": false, "sync_batches": false}"#;
+        "commit_early": false, "extra_parents": false, "sync_batches": false}"#;
     assert_eq!(paper, settings(written));
     assert_eq!(settings(&saved(|path| paper.save(path))), paper);
     for (file, preset) in [
@@ -559,6 +560,7 @@ fn the_paper_preset_turns_off_what_the_paper_did_not_have() {
         "follow_peers",
         "early_release",
         "commit_early",
+        "extra_parents",
     ] {
         let file = format!(r#"{{"{name}": false}}"#);
         let error = released::Parameters::from_bytes(file.as_bytes()).unwrap_err();

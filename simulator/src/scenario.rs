@@ -45,6 +45,7 @@ impl Load {
 pub struct OptOuts {
     pub share_votes: ValidatorSet,
     pub follow_peers: ValidatorSet,
+    pub extra_parents: ValidatorSet,
     pub early_release: ValidatorSet,
 }
 
@@ -101,6 +102,7 @@ impl Scenario {
         let mut settings = self.settings.clone();
         settings.share_votes &= !self.opt_outs.share_votes.contains(validator);
         settings.follow_peers &= !self.opt_outs.follow_peers.contains(validator);
+        settings.extra_parents &= !self.opt_outs.extra_parents.contains(validator);
         settings.early_release &= !self.opt_outs.early_release.contains(validator);
         settings
     }

@@ -229,6 +229,9 @@ impl Primary {
         out.writes.push(Write::Certificate(certificate.clone()));
         self.sequencer.on_certified(&certificate.header);
         let commits = self.committer.insert(certificate);
+        let creators = self.dag().creators(slot.round);
+        self.proposer
+            .on_certified(slot.round, creators, &self.context);
         self.on_commits(commits);
     }
 

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use mrv_config::{Consensus, Round, WorkerId};
 use mrv_consensus::Committer;
-use mrv_types::{Header, Instant, PrimaryMessage, Slot};
+use mrv_types::{Header, Instant, PrimaryMessage, Slot, ValidatorSet};
 
 use super::{Early, GrantedBatches, OwnBatches};
 use crate::context::Context;
@@ -41,6 +41,8 @@ pub(crate) struct Proposer {
     last_proposed_at: Instant,
     /// The highest round that we could have proposed for, and since when.
     able_since: (Round, Instant),
+    /// Without `extra_parents`: the highest round with a quorum, and the certificates that made it.
+    first_quorum: (Round, ValidatorSet),
     /// The round whose leader we wait for, and since when.
     held_since: Option<(Round, Instant)>,
     deadline: Option<Instant>,
@@ -56,6 +58,7 @@ impl Proposer {
             last,
             last_proposed_at: now,
             able_since: (0, now),
+            first_quorum: Default::default(),
             held_since: None,
             deadline: Some(now),
         }
@@ -73,6 +76,18 @@ impl Proposer {
     pub(crate) fn on_flushed(&mut self, worker: WorkerId, round: Round) {
         self.own_batches.on_flushed(worker);
         self.early.on_flushed(worker, round);
+    }
+
+    /// `round` has a new certificate, and now those of `creators`.
+    pub(crate) fn on_certified(&mut self, round: Round, creators: ValidatorSet, context: &Context) {
+        // The other rules wait for a leader, which may come after the quorum.
+        if !context.settings.extra_parents
+            && context.settings.consensus == Consensus::Tusk
+            && round > self.first_quorum.0
+            && context.membership.is_quorum(creators)
+        {
+            self.first_quorum = (round, creators);
+        }
     }
 
     /// For a turn in which we must not propose.
@@ -126,6 +141,8 @@ impl Proposer {
 
         let parents = if parent_round == 0 {
             membership.everyone()
+        } else if parent_round == self.first_quorum.0 {
+            self.first_quorum.1
         } else {
             dag.creators(parent_round)
         };

@@ -384,6 +384,7 @@ impl Dice {
             share_votes: choose(),
             follow_peers: choose(),
             early_release: choose(),
+            extra_parents: choose(),
         }
     }
 

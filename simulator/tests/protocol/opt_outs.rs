@@ -1,4 +1,4 @@
-//! Committees in which some validators turn off shared votes, following peers or early release.
+//! Committees in which some validators turn off what the `paper` preset does.
 
 use mrv_config::{Consensus, Stakes};
 use mrv_primary::Event;
@@ -9,7 +9,7 @@ use mrv_types::ValidatorSet;
 use crate::{Log, at_ms, four_validators, ms};
 
 #[test]
-fn however_many_turn_all_three_off_the_committee_agrees_and_loses_nothing() {
+fn however_many_turn_everything_off_the_committee_agrees_and_loses_nothing() {
     for consensus in [Consensus::Tusk, Consensus::Bullshark, Consensus::Shoal] {
         // One alone, a quorum, and everyone.
         for count in [1, 5, 7] {
@@ -21,6 +21,7 @@ fn however_many_turn_all_three_off_the_committee_agrees_and_loses_nothing() {
             scenario.opt_outs = OptOuts {
                 share_votes: off,
                 follow_peers: off,
+                extra_parents: off,
                 early_release: off,
             };
             let outcome = Plan::new(scenario).run();
@@ -71,4 +72,24 @@ fn a_proposer_that_does_not_follow_waits_out_its_timer_while_full_headers_hurry_
         proposals(ValidatorSet::only(3)),
     );
     assert!(following > 20 && waiting <= 4, "{following}, {waiting}");
+}
+
+#[test]
+fn without_extra_parents_a_header_links_to_a_bare_quorum_under_tusk_only() {
+    for (consensus, expected) in [(Consensus::Tusk, [4, 3]), (Consensus::Bullshark, [4, 4])] {
+        let mut plan = four_validators(2000);
+        plan.scenario.settings.consensus = consensus;
+        plan.scenario.opt_outs.extra_parents = ValidatorSet::only(1);
+        let mut simulation = plan.start(Log::default());
+        plan.finish(&mut simulation).unwrap();
+        let most_parents = |validator| {
+            let events = simulation.observer.1.events_of(validator);
+            let counts = events.map(|event| match event {
+                Event::Proposed(header) if header.round() > 1 => header.parents().len(),
+                _ => 0,
+            });
+            counts.max().unwrap()
+        };
+        assert_eq!([0, 1].map(most_parents), expected, "{consensus}");
+    }
 }

@@ -48,15 +48,16 @@ fn the_quick_seeds_turn_each_own_choice_off_everywhere_and_at_some_validators_on
     let scenarios: Vec<_> = (0..QUICK_SEEDS)
         .map(|seed| Plan::from_seed(seed).scenario)
         .collect();
-    for choice in 0..3 {
+    for choice in 0..4 {
         let counts = scenarios.iter().map(|scenario| {
             let OptOuts {
                 share_votes,
                 follow_peers,
+                extra_parents,
                 early_release,
             } = scenario.opt_outs;
             (
-                [share_votes, follow_peers, early_release][choice].len(),
+                [share_votes, follow_peers, extra_parents, early_release][choice].len(),
                 scenario.stakes.len(),
             )
         });
