@@ -343,6 +343,18 @@ impl Settings {
             );
             return Err(ConfigError::at("retain_rounds", cause));
         }
+        // A block's batches are fetched once it is output, which may then be a whole window later.
+        if self.ordering == Ordering::Mrv
+            && !self.early_release
+            && self.retain_rounds < self.window()
+        {
+            let cause = format!(
+                "must be at least mrv_window ({}) without early_release, found {}",
+                self.window(),
+                self.retain_rounds
+            );
+            return Err(ConfigError::at("retain_rounds", cause));
+        }
         if self.blind_batches && self.ordering == Ordering::Dod {
             return Err(ConfigError::at(
                 "blind_batches",

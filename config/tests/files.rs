@@ -157,6 +157,10 @@ fn a_bad_parameter_names_its_field_and_cause() {
             "batch_size: must be from 1 to 8388608",
         ),
         (
+            r#"{"retain_rounds": 50, "mrv_window": 51, "early_release": false}"#,
+            "retain_rounds: must be at least mrv_window (51) without early_release",
+        ),
+        (
             r#"{"retain_rounds": 49}"#,
             "retain_rounds: must be at least gc_depth (50)",
         ),

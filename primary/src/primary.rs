@@ -111,11 +111,12 @@ impl Primary {
             &context.membership,
             &context.settings,
             &saved.resume_point,
-            saved.dedups.clone(),
+            saved.dedups,
         )?;
         recovery::replay(storage, &saved.resume_point, &mut committer, &mut sequencer)?;
         let stored = StoredBatches::new(context.settings.gc_depth, committer.dag().highest_round());
-        let mut availability = Availability::new(stored, saved.dedups);
+        // The replay may have released more than was saved, as after `early_release` is turned on.
+        let mut availability = Availability::new(stored, sequencer.dedups().clone());
         sequencer
             .waiting_headers()
             .for_each(|header| availability.on_committed(header));

@@ -58,6 +58,11 @@ impl Sequencer {
         })
     }
 
+    /// Which batches are output.
+    pub(crate) fn dedups(&self) -> &BTreeMap<(ValidatorIndex, WorkerId), Dedup> {
+        &self.dedups
+    }
+
     pub(crate) fn has_output(&self, id: BatchId) -> bool {
         self.dedups
             .get(&(id.author, id.worker))

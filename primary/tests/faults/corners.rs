@@ -164,3 +164,34 @@ fn a_grant_does_not_overtake_a_batch_whose_header_was_collected() {
     }
     assert_eq!(overtaken, [0; 0]);
 }
+
+#[test]
+fn a_batch_that_only_a_restarts_replay_outputs_is_not_proposed_again() {
+    let sealed_only = Settings {
+        early_release: false,
+        ..Settings::default()
+    };
+    let (ours, mut replayed) = (batch(0, 0, 1), 0);
+    for last in 4..10 {
+        let mut harness = Harness::start(sealed_only.clone(), Default::default());
+        harness.hear_worker(ToPrimary::Ready(ours));
+        let header = proposal(&harness.wait(200)).unwrap();
+        harness.receive(1, certificate(header));
+        harness.advance_to(1);
+        for creator in 1..4 {
+            let parents = harness.primary.dag().link_to(1, (0..4).collect());
+            let header = Header::new(Slot { round: 2, creator }, parents, Vec::new(), Vec::new());
+            harness.receive(creator, certificate(header));
+        }
+        harness.advance_to(last);
+        let blocks = |harness: &Harness| harness.primary.status().resume_point.blocks;
+        let before = blocks(&harness);
+        let mut harness = Harness::start(Settings::default(), harness.storage);
+        replayed += usize::from(before == 0 && blocks(&harness) > 0);
+        harness.turn(|primary, _, out| primary.on_worker_connected(0, out));
+        harness.hear_worker(ToPrimary::Ready(ours));
+        let next = proposal(&harness.wait(200)).unwrap();
+        assert_eq!(next.own_batches(), [], "after round {last}");
+    }
+    assert!(replayed > 0);
+}

@@ -262,6 +262,8 @@ impl Opener {
         };
         // Only we can name a batch as ours, and we make no void ones.
         let is_void = if batch.id.author == self.me && turn.storage.holds(&batch)? {
+            // The store may have read it to be sure.
+            turn.bytes += batch.frame_bytes();
             false
         } else if let Some(body) = turn.read(&batch)? {
             scheme.open(body, &opening).is_none()
