@@ -260,17 +260,11 @@ impl Opener {
         let Some(opening) = closed.opening.clone() else {
             return Ok(None);
         };
-        // Only we can name a batch as ours, and we make no void ones.
-        let is_void = if batch.id.author == self.me && turn.storage.holds(&batch)? {
-            // The store may have read it to be sure.
-            turn.bytes += batch.frame_bytes();
-            false
-        } else if let Some(body) = turn.read(&batch)? {
-            scheme.open(body, &opening).is_none()
-        } else {
+        let Some(body) = turn.read(&batch)? else {
             return Ok(None);
         };
         turn.bytes += scheme.work_bytes();
+        let is_void = scheme.open(body, &opening).is_none();
         let outcome = Outcome { opening, is_void };
         out.writes.push(Write::Outcome { batch, outcome });
         // A faulty author can have it open late, and here first. Peers then still get time to ask.
