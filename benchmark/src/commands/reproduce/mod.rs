@@ -40,7 +40,7 @@ pub(crate) struct Args {
     /// How long each run's load lasts [default: 20 simulated, 60 on hosts, 15 with --quick]
     #[arg(long, value_name = "SECONDS")]
     duration: Option<u64>,
-    /// Runs at each load [default: 2 simulated, 3 on hosts, 1 or 2 with --quick]
+    /// Runs at each load [default: 2 simulated, or 1 from 30 validators; 3 on hosts, 2 with --quick]
     #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(1..=100))]
     repeats: Option<u32>,
     /// The first seed of the simulations

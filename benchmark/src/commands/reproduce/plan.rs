@@ -13,7 +13,7 @@ const ORDERINGS: [Ordering; 3] = [Ordering::Tusk, Ordering::Mrv, Ordering::Dod];
 const LOADS: &[u64] = &[10, 50, 100, 200, 300, 400, 600, 800, 1200];
 const FEWER_LOADS: &[u64] = &[10, 100, 200, 300, 400, 800, 1200];
 const FEWEST_LOADS: &[u64] = &[10, 200, 400, 800, 1200];
-/// From this size on, a simulation is so slow that it gets fewer loads.
+/// From this size on, a simulation is so slow that it gets fewer loads, and one run at each.
 const LARGE_COMMITTEE: usize = 30;
 
 pub(super) struct Experiments {
@@ -41,7 +41,7 @@ impl Experiments {
             let (loads, repeats, duration_s) = match (self.is_quick, is_rationed) {
                 (false, _) if !self.is_simulated => (LOADS, 3, 60),
                 (false, false) => (LOADS, 2, 20),
-                (false, true) => (FEWER_LOADS, 2, 20),
+                (false, true) => (FEWER_LOADS, 1, 20),
                 (true, false) => (FEWER_LOADS, 2, 15),
                 (true, true) => (FEWEST_LOADS, 1, 15),
             };
