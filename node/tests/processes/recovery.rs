@@ -255,7 +255,8 @@ fn a_worker_that_lacks_what_its_peers_have_pruned_recovers_once_its_primary_prun
     cluster.start(3, Role::Worker(0));
     cluster.wait_until_ready(3);
     cluster.order(3, "later");
-    assert_eq!(unfetched(&cluster), 1.0);
+    // The worker may not yet have confirmed that it keeps the later one.
+    cluster.wait_until("one batch is unfetched", || unfetched(&cluster) == 1.0);
     prune(&mut cluster, 3, Role::Primary);
     cluster.wait_until("nothing is unfetched", || unfetched(&cluster) == 0.0);
 }
