@@ -191,6 +191,9 @@ impl<O: Observer> Simulation<O> {
             return self.send(me, peers, message);
         }
         let mut message = message.clone();
+        // A mock that changed a disguised certificate would let its forged votes out.
+        let primary = &self.validators[me as usize].primary;
+        primary.disguise.take_off(&mut message);
         let is_answered = pass_roll_call(&mut message);
         self.behave(me, |behaviour, seat| {
             for to in peers {

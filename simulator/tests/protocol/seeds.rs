@@ -70,6 +70,12 @@ fn the_quick_seeds_turn_each_own_choice_off_everywhere_and_at_some_validators_on
     }
 }
 
+/// One validator garbles certificates, and another shows honest ones their votes from those.
+#[test]
+fn no_mock_gets_hold_of_a_vote_that_was_never_signed() {
+    Plan::from_seed(8700).under_shoal().run().unwrap();
+}
+
 #[test]
 fn a_seed_gives_the_same_run_twice() {
     for seed in 0..8 {
