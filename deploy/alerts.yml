@@ -22,6 +22,7 @@ groups:
         annotations: {summary: "Peers hold another history."}
       - alert: MrvStranded
         expr: mrv_primary_stranded == 1
+        for: 2m
         labels: {severity: critical}
         annotations: {summary: "Its peers have pruned the rounds that it needs."}
       - alert: MrvLostTransactions
@@ -77,7 +78,7 @@ groups:
       - alert: MrvSkippedBlocks
         expr: mrv_primary_skipped_blocks_total > 0
         labels: {severity: warning}
-        annotations: {summary: "Readers lack blocks that peers pruned before they were opened here."}
+        annotations: {summary: "Readers lack blocks that peers pruned before they came out here."}
       - alert: MrvBadFrames
         expr: increase(mrv_primary_bad_frames_total[10m]) > 0 or increase(mrv_worker_bad_frames_total[10m]) > 0
         for: 5m

@@ -126,7 +126,7 @@ tests:
         alertname: MrvSkippedBlocks
         exp_alerts:
           - exp_labels: {severity: warning}
-            exp_annotations: {summary: "Readers lack blocks that peers pruned before they were opened here."}
+            exp_annotations: {summary: "Readers lack blocks that peers pruned before they came out here."}
   - interval: 1m
     input_series: [{series: 'mrv_worker_queue{name="unbatched_bytes"}', values: 0x10 7x10}]
     alert_rule_test:

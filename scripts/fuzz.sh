@@ -12,10 +12,11 @@ coverage+=" -Cllvm-args=-sanitizer-coverage-inline-8bit-counters -Cllvm-args=-sa
 coverage+=" -Cllvm-args=-sanitizer-coverage-trace-compares"
 RUSTFLAGS="--cfg fuzzing $coverage" cargo build --release --locked --target "$host" --target-dir target
 
-mkdir -p artifacts corpus/{wire,files,trace,envelope}
+mkdir -p artifacts corpus/{wire,files,trace,envelope,proof}
 cp seeds/* corpus/files
 cp ../mrv_executor/tests/vectors/{conflict,cycles,low-commit,stakes,truncated}.jsonl corpus/trace
-for target in ${2:-wire files trace envelope}; do
+cp ../proof/tests/proofs/*.proof corpus/proof
+for target in ${2:-wire files trace envelope proof}; do
     "target/$host/release/$target" "corpus/$target" -max_total_time="$seconds" -max_len=8192 -timeout=10 \
         -artifact_prefix="artifacts/$target-" -verbosity=0 -print_final_stats=1
 done

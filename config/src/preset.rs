@@ -45,6 +45,7 @@ impl Preset {
                 settings.follow_peers = false;
                 settings.extra_parents = false;
                 settings.early_release = false;
+                settings.checkpoints = false;
                 settings.sync_batches = false;
             }
         }

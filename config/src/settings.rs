@@ -103,6 +103,9 @@ pub struct Settings {
     /// Whether Tusk commits at the quorum two rounds above a leader, and not a certificate later.
     #[serde(skip_serializing_if = "is_on")]
     pub commit_early: bool,
+    /// See [`Settings::makes_checkpoints`].
+    #[serde(skip_serializing_if = "is_on")]
+    pub checkpoints: bool,
 }
 
 impl Default for Settings {
@@ -135,6 +138,7 @@ impl Default for Settings {
             extra_parents: true,
             early_release: true,
             commit_early: true,
+            checkpoints: true,
         }
     }
 }
@@ -175,6 +179,7 @@ const SETTERS: &[(&str, Setter)] = setters! {
     extra_parents: Field::boolean,
     early_release: Field::boolean,
     commit_early: Field::boolean,
+    checkpoints: Field::boolean,
 };
 
 fn some_number(field: &Field<'_>) -> Result<Option<u64>, mrv_json::Error> {
@@ -290,6 +295,12 @@ impl Settings {
     /// Whether a flush of a worker's store reaches its batches, and not only their records.
     pub fn flushes_batches(&self) -> bool {
         self.sync_batches || self.proposes_early()
+    }
+
+    /// Whether the validator signs its output, and can rejoin from what others have signed: unless
+    /// `checkpoints` is off. The baseline orders transactions after the blocks, so it has none.
+    pub fn makes_checkpoints(&self) -> bool {
+        self.checkpoints && self.ordering != Ordering::Dod
     }
 
     /// `min_free_bytes`, or else 1 GiB, or a twentieth of a disk that is small.

@@ -543,7 +543,7 @@ fn a_preset_changes_defaults_and_a_written_value_wins_wherever_it_stands() {
 fn the_paper_preset_turns_off_what_the_paper_did_not_have() {
     let paper = settings(r#"{"preset": "paper"}"#);
     let written = r#"{"share_votes": false, "follow_peers": false, "early_release": false,
-        "commit_early": false, "extra_parents": false, "sync_batches": false}"#;
+        "commit_early": false, "extra_parents": false, "checkpoints": false, "sync_batches": false}"#;
     assert_eq!(paper, settings(written));
     assert_eq!(settings(&saved(|path| paper.save(path))), paper);
     for (file, preset) in [

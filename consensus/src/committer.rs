@@ -1,7 +1,9 @@
 //! Turns certificates into commits.
 
 use mrv_config::{Round, Settings};
-use mrv_types::{Certificate, Commit, Header, Membership, Slot, ValidatorSet};
+use mrv_types::{
+    CHECKPOINT_ROUNDS, Certificate, Commit, CommitState, Header, Membership, Slot, ValidatorSet,
+};
 
 use crate::Dag;
 use crate::leaders::Leaders;
@@ -27,6 +29,8 @@ pub struct Committer {
     last_leader: Option<Slot>,
     next_commit: u64,
     next_block: u64,
+    /// Those that are not taken yet, or `None` if no checkpoints are made.
+    states: Option<Vec<CommitState>>,
 }
 
 impl Committer {
@@ -42,7 +46,20 @@ impl Committer {
             last_leader: None,
             next_commit: 0,
             next_block: 0,
+            states: settings.makes_checkpoints().then(Vec::new),
         }
+    }
+
+    /// Has a new committer go on from a checkpoint. It needs the certificates above the
+    /// garbage-collection round too: [restore](Self::restore) or insert them.
+    pub fn resume(&mut self, state: &CommitState) {
+        self.dag.inherit(&state.committed);
+        self.move_to(state.leader, state.commit, state.next_block);
+    }
+
+    /// The states after the commits that get a checkpoint, since the last call.
+    pub fn take_states(&mut self) -> Vec<CommitState> {
+        self.states.as_mut().map(std::mem::take).unwrap_or_default()
     }
 
     /// Resumes from a store. `commits` are in order, end with the last one made, and include all
@@ -212,7 +229,19 @@ impl Committer {
             leaders: Some(self.leaders.clone()),
             headers: Some(headers.clone()),
         });
+        let is_due =
+            leader.round / CHECKPOINT_ROUNDS > self.last_leader_round() / CHECKPOINT_ROUNDS;
         self.advance_past(&commit);
+        // Here and no later, since one certificate can make several commits.
+        if let Some(states) = self.states.as_mut().filter(|_| is_due) {
+            states.push(CommitState {
+                commit: commit.index,
+                leader,
+                next_block: self.next_block,
+                committed: self.dag.committed_above(0).collect(),
+                rotation: self.leaders.rotation(),
+            });
+        }
         (commit, headers)
     }
 
@@ -224,10 +253,14 @@ impl Committer {
 
     fn advance_past(&mut self, commit: &Commit) {
         self.drop_backed();
-        self.last_leader = Some(commit.leader);
-        self.next_commit = commit.index + 1;
-        self.next_block = commit.end_block();
-        self.dag.collect_garbage(self.gc_round_after(commit));
-        self.leaders.on_commit(&self.dag, commit.leader.round);
+        self.move_to(commit.leader, commit.index, commit.end_block());
+    }
+
+    fn move_to(&mut self, leader: Slot, commit: u64, next_block: u64) {
+        self.last_leader = Some(leader);
+        (self.next_commit, self.next_block) = (commit + 1, next_block);
+        self.dag
+            .collect_garbage(leader.round.saturating_sub(self.gc_depth));
+        self.leaders.on_commit(&self.dag, leader.round);
     }
 }

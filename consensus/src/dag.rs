@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use mrv_config::{Round, ValidatorIndex};
 use mrv_crypto::{Digest, Domain};
-use mrv_types::{Certificate, CommittedVertex, Header, Slot, ValidatorSet};
+use mrv_types::{Certificate, CommittedVertex, Header, RoundSlots, Slot, ValidatorSet};
 
 #[derive(Debug, Default)]
 struct Level {
@@ -18,6 +18,8 @@ struct Level {
 #[derive(Debug, Default)]
 pub struct Dag {
     levels: BTreeMap<Round, Level>,
+    /// The vertices that a checkpoint shows to be committed, whether or not they are here yet.
+    inherited: BTreeMap<Round, ValidatorSet>,
     gc_round: Round,
 }
 
@@ -133,10 +135,35 @@ impl Dag {
 
     /// The validators with a committed vertex above both `round` and the garbage-collection round.
     pub(crate) fn committed_creators_above(&self, round: Round) -> ValidatorSet {
-        let levels = self.levels.range(round + 1..);
-        levels.fold(ValidatorSet::default(), |all, (_, level)| {
-            all | level.committed
-        })
+        let committed = self.committed_above(round);
+        committed.fold(ValidatorSet::default(), |all, slots| all | slots.creators)
+    }
+
+    /// Lowest round first.
+    pub(crate) fn committed_above(&self, round: Round) -> impl Iterator<Item = RoundSlots> {
+        let slots = |round| {
+            let level = self.levels.get(&round);
+            let here = level.map(|level| level.committed).unwrap_or_default();
+            RoundSlots {
+                round,
+                creators: here | self.inherited_in(round),
+            }
+        };
+        let inherited = self.inherited.keys().next_back().copied();
+        let highest = self.highest_round().max(inherited.unwrap_or(0));
+        (round.max(self.gc_round) + 1..=highest)
+            .map(slots)
+            .filter(|slots| !slots.creators.is_empty())
+    }
+
+    /// For an empty DAG.
+    pub(crate) fn inherit(&mut self, committed: &[RoundSlots]) {
+        let rounds = committed.iter().map(|slots| (slots.round, slots.creators));
+        self.inherited = rounds.collect();
+    }
+
+    fn inherited_in(&self, round: Round) -> ValidatorSet {
+        self.inherited.get(&round).copied().unwrap_or_default()
     }
 
     fn headers(&self, round: Round, creators: ValidatorSet) -> impl Iterator<Item = &Header> {
@@ -146,7 +173,9 @@ impl Dag {
 
     pub(crate) fn insert(&mut self, certificate: Certificate) {
         let Slot { round, creator } = certificate.slot();
+        let inherited = self.inherited_in(round);
         let level = self.levels.entry(round).or_default();
+        level.committed |= inherited;
         level.present.insert(creator);
         level.certificates.insert(creator, certificate);
     }
@@ -191,5 +220,6 @@ impl Dag {
     pub(crate) fn collect_garbage(&mut self, gc_round: Round) {
         self.gc_round = gc_round;
         self.levels = self.levels.split_off(&(gc_round + 1));
+        self.inherited = self.inherited.split_off(&(gc_round + 1));
     }
 }

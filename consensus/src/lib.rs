@@ -13,7 +13,9 @@ mod dag;
 mod leaders;
 mod links;
 mod rules;
+mod slice;
 mod unbacked;
 
 pub use committer::Committer;
 pub use dag::Dag;
+pub use slice::tusk_order;

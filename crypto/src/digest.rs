@@ -26,6 +26,10 @@ pub enum Domain {
     FromSeed,
     Commitment,
     ParcelKey,
+    Agreement,
+    Statement,
+    OutputBatches,
+    CommitState,
 }
 
 impl Domain {
@@ -47,6 +51,10 @@ impl Domain {
             Self::FromSeed => b"mrv/2 from seed.................",
             Self::Commitment => b"mrv/2 commitment................",
             Self::ParcelKey => b"mrv/2 parcel key................",
+            Self::Agreement => b"mrv/3 agreement.................",
+            Self::Statement => b"mrv/3 statement.................",
+            Self::OutputBatches => b"mrv/3 output batches............",
+            Self::CommitState => b"mrv/3 commit state..............",
         }
     }
 }

@@ -2,6 +2,7 @@
 
 use std::net::IpAddr;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use mrv_blind::Scheme;
 use mrv_config::{
@@ -10,7 +11,7 @@ use mrv_config::{
 };
 use mrv_crypto::KeyPair;
 use mrv_store::Owner;
-use mrv_types::Membership;
+use mrv_types::{CommitteeKeys, Membership, ValidatorSet, Verifier};
 
 use crate::{Error, Parameters};
 
@@ -25,6 +26,7 @@ pub struct Config {
     pub(crate) api: Option<Address>,
     pub(crate) bind: Option<IpAddr>,
     pub(crate) narwhal_log: bool,
+    pub(crate) has_lost_store: bool,
     /// How much of its usual number of connections each port may take.
     pub(crate) places_percent: usize,
 }
@@ -59,6 +61,7 @@ impl Config {
             api: None,
             bind: None,
             narwhal_log: false,
+            has_lost_store: false,
             places_percent: 100,
         })
     }
@@ -112,6 +115,21 @@ impl Config {
         self
     }
 
+    /// As `mrv-node run --lost-store`: your word that the key may have signed what the store does not
+    /// know, and that the process which did is gone for good. Give it for one start only.
+    pub fn with_lost_store(mut self) -> Result<Self, Error> {
+        let membership = self.membership();
+        if !membership.is_quorum(membership.everyone() - ValidatorSet::only(self.me)) {
+            return Err(Error::Setup(
+                "a lost store cannot be made up for, since the other validators are no quorum without this one. \
+                 Start all of them from empty stores, with a new genesis"
+                    .into(),
+            ));
+        }
+        self.has_lost_store = true;
+        Ok(self)
+    }
+
     /// How many connections a port may take, of its `usual` number.
     pub(crate) fn places(&self, usual: usize) -> usize {
         (usual * self.places_percent / 100).max(2)
@@ -123,6 +141,11 @@ impl Config {
 
     pub(crate) fn membership(&self) -> Membership {
         Membership::new(&self.committee, &self.settings)
+    }
+
+    pub(crate) fn verifier(&self) -> Verifier {
+        let keys = Arc::new(CommitteeKeys::new(&self.committee));
+        Verifier::new(self.me, self.membership(), keys)
     }
 
     /// `None` unless batches are blind.

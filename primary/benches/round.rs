@@ -15,12 +15,14 @@ use mrv_config::{Authority, Committee, Consensus, Settings, ValidatorIndex};
 use mrv_crypto::{Digest, KeyPair, Signature, VerifyingKey};
 use mrv_primary::{Action, Effects, Event, MemoryStorage, Primary, Setup};
 use mrv_types::{
-    Certificate, CommitteeKeys, Header, Instant, Keyring, Membership, PrimaryMessage, Slot,
-    Verifier, Vote, codec,
+    Attestation, Certificate, CommitteeKeys, Header, Instant, Keyring, Membership, PrimaryMessage,
+    Slot, Statement, Verifier, Vote, codec,
 };
 use rustix::time::{ClockId, clock_gettime};
 
 const ROUNDS: u32 = 12;
+/// For the cost of checkpoints, which is small beside the noise.
+const LONG_ROUNDS: u64 = 300;
 /// About that of two hops between five regions.
 const ROUND_TIME: Duration = Duration::from_millis(180);
 /// The most that the node takes.
@@ -93,6 +95,8 @@ struct Bench {
     arrivals: Arrivals,
     messages_per_round: usize,
     proposal: Option<Header>,
+    /// Those that the peers have not signed yet.
+    statements: Vec<Statement>,
     now: Instant,
     spent: Duration,
 }
@@ -103,17 +107,20 @@ impl Bench {
         keys: Arc<dyn Keyring>,
         consensus: Consensus,
         arrivals: Arrivals,
+        checkpoints: bool,
     ) -> Self {
         let setup = Setup {
             me: 0,
             membership: validators.membership.clone(),
             settings: Settings {
                 consensus,
+                checkpoints,
                 propose_early: Some(false),
                 ..Settings::default()
             },
             signer: Arc::new(validators.keys[0].clone()),
             roll_call_wait: Default::default(),
+            has_lost_store: false,
         };
         let (storage, now) = (MemoryStorage::default(), Instant::default());
         let mut bench = Self {
@@ -123,6 +130,7 @@ impl Bench {
             arrivals,
             messages_per_round: validators.keys.len().pow(2),
             proposal: None,
+            statements: Vec::new(),
             now,
             spent: Duration::ZERO,
         };
@@ -173,8 +181,10 @@ impl Bench {
             .for_each(|write| self.storage.apply(write));
         self.spent += cpu_time() - start;
         for action in out.actions {
-            if let Action::Report(Event::Proposed(header)) = action {
-                self.proposal = Some(header);
+            match action {
+                Action::Report(Event::Proposed(header)) => self.proposal = Some(header),
+                Action::Report(Event::Stated(statement)) => self.statements.push(*statement),
+                _ => {}
             }
         }
     }
@@ -206,8 +216,22 @@ impl Bench {
         let made = self.primary.dag().round(round).count();
         assert_eq!(made, if shares_votes { everyone.len() } else { 1 });
 
-        let certify = |header| PrimaryMessage::Certificate(validators.certify(header));
-        self.deliver(peers.zip(theirs.iter().map(certify)));
+        let (statements, mut messages) = (std::mem::take(&mut self.statements), Vec::new());
+        for (peer, header) in peers.zip(&theirs) {
+            messages.push((
+                peer,
+                PrimaryMessage::Certificate(validators.certify(header)),
+            ));
+            for &statement in &statements {
+                let signature = validators.keys[peer as usize].sign(&statement.digest());
+                let attestation = Box::new(Attestation {
+                    statement,
+                    signature,
+                });
+                messages.push((peer, PrimaryMessage::Attestation(attestation)));
+            }
+        }
+        self.deliver(messages.into_iter());
     }
 }
 
@@ -226,9 +250,9 @@ fn measure(validators: &mut Validators, consensus: Consensus, shares_votes: bool
     let strict = Arc::new(StrictKeys(strict.collect()));
     let keys = Arc::new(CommitteeKeys::new(&validators.committee));
     let mut benches = [
-        Bench::new(validators, strict, consensus, Arrivals::Bursts),
-        Bench::new(validators, keys.clone(), consensus, Arrivals::Even),
-        Bench::new(validators, keys, consensus, Arrivals::Bursts),
+        Bench::new(validators, strict, consensus, Arrivals::Bursts, true),
+        Bench::new(validators, keys.clone(), consensus, Arrivals::Even, true),
+        Bench::new(validators, keys, consensus, Arrivals::Bursts, true),
     ];
     for round in 1..=u64::from(ROUNDS) {
         for bench in &mut benches {
@@ -241,7 +265,41 @@ fn measure(validators: &mut Validators, consensus: Consensus, shares_votes: bool
     })
 }
 
+/// A round's time without checkpoints, and with them.
+fn measure_checkpoints(
+    validators: &mut Validators,
+    consensus: Consensus,
+    arrivals: Arrivals,
+) -> [Duration; 2] {
+    let keys = Arc::new(CommitteeKeys::new(&validators.committee));
+    let mut benches =
+        [false, true].map(|is_on| Bench::new(validators, keys.clone(), consensus, arrivals, is_on));
+    for round in 1..=LONG_ROUNDS {
+        // The second of a pair finds the caches warm.
+        for which in [round % 2, 1 - round % 2] {
+            benches[which as usize].round(round, validators, consensus == Consensus::Shoal);
+        }
+    }
+    assert!(benches[1].primary.status().checkpoint.is_some());
+    benches.map(|bench| bench.spent / LONG_ROUNDS as u32)
+}
+
 fn main() {
+    println!("| ten validators | arrivals | a round without checkpoints | they add |");
+    println!("|---|---|---:|---:|");
+    let mut ten = Validators::new(10);
+    for consensus in [Consensus::Tusk, Consensus::Shoal] {
+        for (arrivals, name) in [(Arrivals::Even, "even"), (Arrivals::Bursts, "bursts")] {
+            let [off, on] = measure_checkpoints(&mut ten, consensus, arrivals)
+                .map(|time| time.as_secs_f64() * 1e6);
+            println!(
+                "| {consensus:?} | {name} | {off:.0} µs | {:.0} µs, {:.1}% |",
+                on - off,
+                100.0 * (on / off - 1.0)
+            );
+        }
+    }
+    println!();
     println!(
         "| validators | rule | hops | each signature alone, strictly | even arrivals | bursts |"
     );

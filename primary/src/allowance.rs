@@ -4,6 +4,7 @@
 //! An honest peer never runs out:
 //!
 //! - a vote, vouch or certificate that turns out good and new is refunded;
+//! - so is an attestation of a statement of ours, and one that comes early is one in many rounds;
 //! - an author's first header for a round that can still get our vote is free, since a header cannot be replaced;
 //! - honest authors make grants more slowly than their allowance for them refills.
 
@@ -103,8 +104,11 @@ impl Allowance {
 
 fn refundable(message: &PrimaryMessage) -> usize {
     match message {
-        PrimaryMessage::Vote(_) | PrimaryMessage::Vouch(_) => 1,
-        PrimaryMessage::Certificate(certificate) => certificate.signatures.len(),
+        PrimaryMessage::Vote(_) | PrimaryMessage::Vouch(_) | PrimaryMessage::Attestation(_) => 1,
+        PrimaryMessage::Certificate(certificate) | PrimaryMessage::Highest(Some(certificate)) => {
+            certificate.signatures.len()
+        }
+        PrimaryMessage::State(piece) => piece.checkpoint.signatures.len(),
         _ => 0,
     }
 }
@@ -114,7 +118,11 @@ fn bytes(message: &PrimaryMessage) -> u64 {
     MESSAGE_BYTES
         + match message {
             PrimaryMessage::Header(header) => header.approximate_bytes(),
-            PrimaryMessage::Certificate(certificate) => certificate.approximate_bytes(),
+            PrimaryMessage::Certificate(certificate)
+            | PrimaryMessage::Highest(Some(certificate)) => certificate.approximate_bytes(),
+            PrimaryMessage::State(piece) => {
+                items(piece.checkpoint.signatures.len()) + piece.bytes.len() as u64
+            }
             PrimaryMessage::VouchRequest(list) => items(list.batches.len()),
             PrimaryMessage::Grant(grant) => {
                 items(grant.list().batches.len() + grant.signature_count())
@@ -127,6 +135,10 @@ fn bytes(message: &PrimaryMessage) -> u64 {
             PrimaryMessage::Vote(_)
             | PrimaryMessage::Vouch(_)
             | PrimaryMessage::Opened { .. }
+            | PrimaryMessage::Attestation(_)
+            | PrimaryMessage::FetchState
+            | PrimaryMessage::FetchHighest
+            | PrimaryMessage::Highest(None)
             | PrimaryMessage::FetchEnd { .. } => 0,
         }
 }

@@ -16,6 +16,9 @@ pub struct Setup {
     /// How long a peer that is up may take to connect and answer. After a start, the primary signs
     /// once all peers have answered, or this long after a quorum has.
     pub roll_call_wait: Duration,
+    /// The operator's word that the key may have signed what the storage does not know, and that
+    /// whatever signed it is gone.
+    pub has_lost_store: bool,
 }
 
 pub(crate) struct Context {

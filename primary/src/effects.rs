@@ -7,10 +7,11 @@ use std::ops::Range;
 use mrv_config::{Round, ValidatorIndex, WorkerId};
 use mrv_executor::SealedSlice;
 use mrv_types::{
-    BatchRef, Block, Commit, Header, MAX_BATCHES_PER_MESSAGE, PrimaryMessage, Slot, ToWorker,
+    BatchRef, Block, Commit, Header, MAX_BATCHES_PER_MESSAGE, PrimaryMessage, Slot, Statement,
+    ToWorker,
 };
 
-use crate::{Conflict, Write};
+use crate::{Conflict, Divergence, Write};
 
 /// No action may start before all writes are applied.
 #[derive(Debug, Default)]
@@ -66,6 +67,14 @@ pub enum Event {
     },
     /// Our key has voted in this slot, and the store does not know it. We sign nothing more.
     UnknownVote(Slot),
+    /// What we say of our output. We sign it too, unless we may sign nothing.
+    Stated(Box<Statement>),
+    /// Our output has stopped for good.
+    Diverged(Box<Divergence>),
+    /// We go on from a checkpoint, without these blocks or any before them.
+    Rejoined(Range<u64>),
+    /// Our store was lost, so we neither vote nor propose up to this round.
+    SilentThrough(Round),
 }
 
 impl Event {

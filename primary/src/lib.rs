@@ -5,6 +5,7 @@
 //! This crate is a part of the validator. Programs that embed one use `mrv-node`.
 
 mod allowance;
+mod checkpoint;
 mod context;
 mod effects;
 mod output;
@@ -15,9 +16,10 @@ mod storage;
 mod sync;
 mod vote;
 
+pub use checkpoint::{Divergence, Snapshot, State};
 pub use context::Setup;
 pub use effects::{Action, Effects, Event};
-pub use output::{Dedup, engine_options, engine_vertices, validator_engine};
+pub use output::{Dedup, engine_options, engine_vertex, engine_vertices, validator_engine};
 pub use primary::{Primary, Status};
 pub use storage::{
     Horizon, LastVote, MemoryStorage, OpenPoint, ResumePoint, Saved, Storage, Write,

@@ -2,6 +2,7 @@
 
 mod admission;
 mod certification;
+mod checkpoints;
 mod execution;
 mod look_ahead;
 mod workers;
@@ -11,11 +12,12 @@ use std::time::Duration;
 use mrv_config::{Round, ValidatorIndex};
 use mrv_consensus::{Committer, Dag};
 use mrv_types::{
-    Certificate, Commit, Header, Instant, PrimaryMessage, Slot, StorageError, ValidatorSet,
-    Verified,
+    Certificate, Checkpoint, Commit, Header, Instant, PrimaryMessage, Slot, StorageError,
+    ValidatorSet, Verified,
 };
 
 use crate::allowance::Allowance;
+use crate::checkpoint::{Attester, Keeper, LostStore, Rejoin};
 use crate::context::Context;
 use crate::output::{BatchSync, Openings, Sequencer};
 use crate::pace::Pace;
@@ -45,6 +47,10 @@ pub struct Status {
     pub is_outvoted: bool,
     /// Whether our key has signed what the store does not know, so that we sign nothing.
     pub has_unknown_vote: bool,
+    /// Whether our store was lost, and we do not know yet how long to stay silent.
+    pub is_store_lost: bool,
+    /// The newest.
+    pub checkpoint: Option<Checkpoint>,
     /// The number of entries in each queue or map that can grow.
     pub queues: Vec<(&'static str, usize)>,
 }
@@ -82,6 +88,12 @@ pub struct Primary {
     helper: Helper,
     histories: Histories,
     roll_call: RollCall,
+    attester: Attester,
+    keeper: Keeper,
+    rejoin: Rejoin,
+    /// Present until the votes that were lost with a store are made up for.
+    lost_store: Option<LostStore>,
+    must_record_loss: bool,
     retention: Retention,
     pace: Pace,
     allowance: Allowance,
@@ -104,6 +116,7 @@ impl Primary {
         now: Instant,
     ) -> Result<Self, StorageError> {
         let roll_call = RollCall::new(setup.roll_call_wait);
+        let must_record_loss = setup.has_lost_store;
         let context = Context::new(setup);
         let saved = storage.saved()?;
         let mut committer = Committer::new(context.membership.clone(), &context.settings);
@@ -113,7 +126,14 @@ impl Primary {
             &saved.resume_point,
             saved.dedups,
         )?;
-        recovery::replay(storage, &saved.resume_point, &mut committer, &mut sequencer)?;
+        let snapshot = saved.snapshot.as_ref();
+        recovery::replay(
+            storage,
+            &saved.resume_point,
+            snapshot,
+            &mut committer,
+            &mut sequencer,
+        )?;
         let stored = StoredBatches::new(context.settings.gc_depth, committer.dag().highest_round());
         // The replay may have released more than was saved, as after `early_release` is turned on.
         let mut availability = Availability::new(stored, sequencer.dedups().clone());
@@ -146,6 +166,11 @@ impl Primary {
             helper: Helper::new(validators),
             histories: Histories::default(),
             roll_call,
+            attester: Attester::new(validators),
+            keeper: Keeper::new(saved.checkpoint, saved.snapshot, &context),
+            rejoin: Rejoin::new(context.me),
+            lost_store: (must_record_loss || saved.is_lost).then(LostStore::default),
+            must_record_loss,
             retention: Retention::new(&context.settings),
             pace: Pace::new(validators),
             allowance: Allowance::new(validators),
@@ -163,10 +188,18 @@ impl Primary {
         let unknown_vote = saved
             .unknown_vote
             .filter(|certificate| primary.has_unknown_vote(certificate));
-        primary.histories = Histories::new(saved.conflict, unknown_vote, &primary.context);
+        primary.histories = Histories::new(
+            saved.conflict,
+            saved.divergence,
+            unknown_vote,
+            &primary.context,
+        );
         // The last header that we wrote down is offered again unless it is certified.
         if let Some(header) = saved.proposal.filter(|header| {
-            !primary.dag().is_settled(header.slot()) && primary.histories.may_sign()
+            // An older copy of a store holds one that its key may have gone beyond.
+            !primary.dag().is_settled(header.slot())
+                && primary.histories.may_sign()
+                && primary.lost_store.is_none()
         }) {
             primary.aggregator.open(&header, &primary.context, now);
             primary.sign(&header);
@@ -234,10 +267,32 @@ impl Primary {
                 let (dag, waiter) = (self.committer.dag(), &self.certificate_waiter);
                 self.catch_up
                     .on_answer(sender, oldest_round, dag, waiter, now);
+                self.rejoin.on_horizon(sender, oldest_round, &self.context);
                 false
             }
             PrimaryMessage::Opened { slice } => {
                 self.if_blind(|openings| openings.history.on_opened_by(sender, slice));
+                false
+            }
+            PrimaryMessage::Attestation(attestation) => {
+                (self.attester).on_attestation(sender, *attestation, &self.context)
+            }
+            PrimaryMessage::FetchState => {
+                self.keeper.on_request(sender, now, out);
+                false
+            }
+            PrimaryMessage::State(piece) => {
+                self.rejoin.on_piece(*piece, &self.context, now);
+                false
+            }
+            PrimaryMessage::FetchHighest => {
+                self.tell_highest(sender, now, out);
+                false
+            }
+            PrimaryMessage::Highest(certificate) => {
+                if let Some(lost) = &mut self.lost_store {
+                    lost.on_answer(sender, certificate.map_or(0, |highest| highest.round()));
+                }
                 false
             }
             PrimaryMessage::Recall(last_votes) => {
@@ -316,6 +371,8 @@ impl Primary {
         now: Instant,
         out: &mut Effects,
     ) -> Result<(), StorageError> {
+        self.replace_lost_votes(now, out);
+        self.rejoin_if_fetched(now, out)?;
         self.histories.end_turn(storage, &self.context, now, out)?;
         self.roll_call
             .end_turn(self.committer.dag(), &self.context, now);
@@ -326,8 +383,10 @@ impl Primary {
         }
         self.pace.update(self.dag().highest_round(), now);
         self.output(storage, now, out)?;
+        self.attest(now, out);
         if self.may_sign() {
             self.propose(now, out);
+            self.attester.send_due(now, out);
             self.voucher.vouch(&self.context, out);
             let own_batches = &mut self.proposer.own_batches;
             self.hand_over.end_turn(
@@ -339,8 +398,7 @@ impl Primary {
                 out,
             );
         }
-        let dag = self.committer.dag();
-        self.aggregator.forget_early_votes(dag.highest_round());
+        (self.aggregator).forget_early_votes(self.committer.dag().highest_round());
         if !self.histories.is_outvoted() {
             self.parent_fetcher.request_due(&self.context, now, out);
             if self.catch_up.request_due(
@@ -357,7 +415,9 @@ impl Primary {
                         .poll(self.context.connected - self.histories.dissenters(), out);
                 }
             }
+            self.request_state_if_stranded(now, out);
         }
+        let dag = self.committer.dag();
         self.helper
             .answer(dag, storage, self.resume_point.horizon.round, now, out)?;
         self.save(storage, now, out)
@@ -372,10 +432,13 @@ impl Primary {
             self.proposer.deadline(),
             self.hand_over.deadline(),
             self.aggregator.deadline(),
+            self.attester.deadline(),
         ];
         let (blocks, openings) = (self.resume_point.blocks, self.openings.as_ref());
         let fetching = [
             self.roll_call.deadline(),
+            self.rejoin.deadline(),
+            self.lost_store.as_ref().map(LostStore::deadline),
             self.parent_fetcher.deadline(),
             self.batch_sync.deadline(blocks),
             openings.and_then(|openings| openings.deadline(blocks)),
@@ -401,7 +464,7 @@ impl Primary {
     }
 
     fn may_sign(&self) -> bool {
-        self.roll_call.is_over() && self.histories.may_sign()
+        self.roll_call.is_over() && self.histories.may_sign() && self.lost_store.is_none()
     }
 
     pub fn status(&self) -> Status {
@@ -417,6 +480,8 @@ impl Primary {
             dissenters: self.histories.dissenters(),
             is_outvoted: self.histories.is_outvoted(),
             has_unknown_vote: self.histories.has_unknown_vote(),
+            is_store_lost: self.lost_store.is_some(),
+            checkpoint: self.keeper.newest().cloned(),
             queues: vec![
                 ("dag", self.dag().size()),
                 ("ballots", self.aggregator.size()),
@@ -429,6 +494,7 @@ impl Primary {
                     "reserved_bytes",
                     self.availability.fullest_reserve_bytes() as usize,
                 ),
+                ("statements", self.attester.size()),
                 ("unfetched_batches", self.batch_sync.size()),
                 ("unordered_blocks", self.sequencer.waiting_blocks()),
                 (

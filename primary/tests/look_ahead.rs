@@ -24,6 +24,7 @@ fn primary() -> Primary {
         settings: Settings::default(),
         signer: Arc::new(ToySigner(0)),
         roll_call_wait: Default::default(),
+        has_lost_store: false,
     };
     Primary::recover(setup, &MemoryStorage::default(), NOW).unwrap()
 }

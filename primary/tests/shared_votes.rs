@@ -33,6 +33,7 @@ impl Harness {
             },
             signer: Arc::new(ToySigner(0)),
             roll_call_wait: Default::default(),
+            has_lost_store: false,
         };
         let now = Instant::default();
         let primary = Primary::recover(setup, &MemoryStorage::default(), now).unwrap();

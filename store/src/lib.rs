@@ -25,7 +25,7 @@ mod sound_copies;
 mod tables;
 mod worker_store;
 
-pub use adopt::adopt;
+pub use adopt::{Adopted, Adopter, adopt};
 pub use batch_reader::BatchReader;
 pub use check::{Finding, PartReport, Progress, Severity, check};
 pub use dod::{DodLog, DodReader};

@@ -6,7 +6,7 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use mrv_config::{Round, ValidatorIndex};
 use mrv_primary::{Horizon, Saved, Storage, Write};
-use mrv_types::{BatchRef, Block, Certificate, Commit, StorageError};
+use mrv_types::{BatchRef, Block, Certificate, Checkpoint, Commit, StorageError};
 
 use crate::Owner;
 use crate::damage::Part;
@@ -14,8 +14,8 @@ use crate::database::Changes;
 use crate::files::{self, Space};
 use crate::identity::Folder;
 use crate::tables::{
-    ADOPTING, BLOCKS, CERTIFICATES, COMMITS, CONFLICT, DEDUPS, OPEN_POINT, PROPOSAL, RESUME_POINT,
-    UNKNOWN_VOTE, VOID, VOTES,
+    ADOPTING, BLOCKS, CERTIFICATES, CHECKPOINTS, COMMITS, CONFLICT, DEDUPS, DIVERGENCE, LOST_STORE,
+    NEWEST_CHECKPOINT, OPEN_POINT, PROPOSAL, RESUME_POINT, SNAPSHOT, UNKNOWN_VOTE, VOID, VOTES,
 };
 
 /// Clones share the store, so that readers need not go through the primary's thread.
@@ -67,6 +67,14 @@ impl PrimaryStore {
                 Write::Void { block, batches } => changes.put(&VOID, block, &batches),
                 Write::Conflict(conflict) => changes.put(&CONFLICT, (), &conflict),
                 Write::UnknownVote(certificate) => changes.put(&UNKNOWN_VOTE, (), &certificate),
+                Write::Checkpoint(checkpoint) => {
+                    changes.put(&CHECKPOINTS, checkpoint.statement.commit, &checkpoint);
+                    changes.put(&NEWEST_CHECKPOINT, (), &checkpoint);
+                }
+                Write::Snapshot(snapshot) => changes.put(&SNAPSHOT, (), &snapshot),
+                Write::Divergence(divergence) => changes.put(&DIVERGENCE, (), &divergence),
+                Write::LostStore(true) => changes.put(&LOST_STORE, (), &()),
+                Write::LostStore(false) => changes.delete(&LOST_STORE, ()),
                 Write::Prune(horizon) => {
                     self.prune(floor, horizon, &mut changes)?;
                     floor = Some(horizon);
@@ -115,6 +123,7 @@ impl PrimaryStore {
         };
         folder.delete_each(&CERTIFICATES, (floor.round, 0)..(horizon.round, 0), changes)?;
         folder.delete_each(&COMMITS, floor.commit..horizon.commit, changes)?;
+        folder.delete_each(&CHECKPOINTS, floor.commit..horizon.commit, changes)?;
         folder.delete_each(&VOID, floor.block..horizon.block, changes)?;
         folder.delete_each(&BLOCKS, floor.block..horizon.block, changes)
     }
@@ -132,6 +141,7 @@ fn place(write: &Write) -> Horizon {
     match write {
         Write::Certificate(certificate) => place.round = certificate.round(),
         Write::Commit(commit) => place.commit = commit.index,
+        Write::Checkpoint(checkpoint) => place.commit = checkpoint.statement.commit,
         Write::Block(block) => place.block = block.index,
         Write::Void { block, .. } => place.block = *block,
         _ => {}
@@ -154,6 +164,7 @@ pub(crate) fn prune_all_below(
 ) -> Result<(), StorageError> {
     changes.delete_below(&CERTIFICATES, (horizon.round, 0));
     changes.delete_below(&COMMITS, horizon.commit);
+    changes.delete_below(&CHECKPOINTS, horizon.commit);
     changes.delete_below(&BLOCKS, horizon.block);
     // Most stores have none.
     folder.delete_each(&VOID, 0..horizon.block, changes)
@@ -173,6 +184,10 @@ pub(crate) fn saved(folder: &Folder) -> Result<Saved, StorageError> {
         proposal: folder.get(&PROPOSAL, ())?,
         conflict: folder.get(&CONFLICT, ())?,
         unknown_vote: folder.get(&UNKNOWN_VOTE, ())?,
+        checkpoint: folder.get(&NEWEST_CHECKPOINT, ())?,
+        snapshot: folder.get(&SNAPSHOT, ())?,
+        divergence: folder.get(&DIVERGENCE, ())?,
+        is_lost: folder.get(&LOST_STORE, ())?.is_some(),
         votes: folder.all(&VOTES).collect::<Result<_, _>>()?,
         dedups: folder.all(&DEDUPS).collect::<Result<_, _>>()?,
     })
@@ -201,5 +216,10 @@ impl Storage for PrimaryStore {
 
     fn block(&self, index: u64) -> Result<Option<Block>, StorageError> {
         self.folder.get(&BLOCKS, index)
+    }
+
+    fn checkpoint_from(&self, commit: u64) -> Result<Option<Checkpoint>, StorageError> {
+        let first = self.folder.range(&CHECKPOINTS, commit, u64::MAX).next();
+        Ok(first.transpose()?.map(|(_, checkpoint)| checkpoint))
     }
 }

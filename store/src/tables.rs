@@ -9,8 +9,8 @@ use bincode::error::DecodeError;
 use bincode::{Decode, Encode};
 use mrv_config::{Round, ValidatorIndex, WorkerId};
 use mrv_crypto::{Digest, PublicKey};
-use mrv_primary::{Conflict, Dedup, LastVote, OpenPoint, ResumePoint};
-use mrv_types::{BatchRef, Block, Certificate, Commit, Header, Outcome};
+use mrv_primary::{Conflict, Dedup, Divergence, LastVote, OpenPoint, ResumePoint, Snapshot};
+use mrv_types::{BatchRef, Block, Certificate, Checkpoint, Commit, Header, Outcome};
 
 pub(crate) const IDENTITY: Table<(), Identity> = Table::new(0);
 /// Present while another validator's history is being copied in.
@@ -42,6 +42,15 @@ pub(crate) const OPEN_POINT: Table<(), OpenPoint> = Table::new(30);
 /// By block, for the blocks that have void batches.
 pub(crate) const VOID: Table<u64, Vec<BatchRef>> = Table::new(31);
 pub(crate) const OUTCOMES: Table<Digest, Outcome> = Table::new(32);
+
+/// By the last commit that each covers.
+pub(crate) const CHECKPOINTS: Table<u64, Checkpoint> = Table::new(40);
+/// It outlasts pruning.
+pub(crate) const NEWEST_CHECKPOINT: Table<(), Checkpoint> = Table::new(41);
+pub(crate) const SNAPSHOT: Table<(), Snapshot> = Table::new(42);
+pub(crate) const DIVERGENCE: Table<(), Divergence> = Table::new(43);
+/// Present from `--lost-store` until the votes are made up for.
+pub(crate) const LOST_STORE: Table<(), ()> = Table::new(44);
 
 #[derive(Encode, Decode)]
 pub(crate) struct Identity {

@@ -1,9 +1,12 @@
 //! Adopting a history that reaches further back than our own.
 
+use std::sync::Arc;
+
 use mrv_config::{Agreement, Authority, Committee, Settings};
 use mrv_crypto::KeyPair;
 use mrv_primary::{Horizon, OpenPoint, ResumePoint, Write};
-use mrv_store::{Owner, PrimaryStore};
+use mrv_store::{Adopter, Owner, PrimaryStore};
+use mrv_types::{CommitteeKeys, Membership, Verifier};
 
 /// We no longer know which batches of our pruned blocks were void.
 #[test]
@@ -13,6 +16,14 @@ fn opened_blocks_that_we_have_pruned_do_not_come_back() {
     let committee = Committee::new(vec![authority]).unwrap();
     let agreement = Agreement::new(&committee, &Settings::default());
     let owner = Owner { key, agreement };
+    let (settings, keys) = (Settings::default(), CommitteeKeys::new(&committee));
+    let verifier = Verifier::new(0, Membership::new(&committee, &settings), Arc::new(keys));
+    let adopter = Adopter {
+        owner: &owner,
+        validators: 1,
+        settings: &settings,
+        verifier: &verifier,
+    };
     for (is_blind, oldest) in [(false, 10), (true, 50)] {
         let [ours, theirs] = [50..60, 10..90].map(|kept| {
             let folder = tempfile::tempdir().unwrap();
@@ -34,7 +45,8 @@ fn opened_blocks_that_we_have_pruned_do_not_come_back() {
             store.apply(writes, true).unwrap();
             folder
         });
-        let adopted = mrv_store::adopt(ours.path(), &owner, 1, theirs.path(), Some(1)).unwrap();
+        let adopted = mrv_store::adopt(ours.path(), &adopter, theirs.path(), Some(1));
+        let adopted = adopted.unwrap().resume_point;
         assert_eq!((adopted.horizon.block, adopted.blocks), (oldest, 90));
     }
 }

@@ -10,7 +10,10 @@ use std::sync::Arc;
 use mrv_config::{Stakes, ValidatorIndex, WorkerId};
 use mrv_crypto::{Digest, Signature};
 
-use mrv_types::{BatchList, Certificate, Header, Keyring, Membership, Proof, Signer, Verifier};
+use mrv_types::{
+    BatchList, Certificate, Checkpoint, Header, Keyring, Membership, Proof, Signer, Statement,
+    Verifier,
+};
 
 pub use blind::blind_keys;
 
@@ -40,6 +43,7 @@ pub fn membership(stakes: Stakes, workers: WorkerId) -> Membership {
         stakes,
         workers: (0..workers).collect(),
         identity: Digest::default(),
+        agreement: Digest::default(),
         has_genesis: false,
         blind_batches: false,
     }
@@ -63,6 +67,17 @@ pub fn prove(membership: &Membership, list: BatchList) -> Proof {
         list,
         vouchers,
         signatures: vouchers.iter().map(vouch).collect(),
+    }
+}
+
+/// The statement with every validator's signature.
+pub fn checkpoint(membership: &Membership, statement: Statement) -> Checkpoint {
+    let signers = membership.everyone();
+    let sign = |signer| ToySigner(signer).sign(&statement.digest());
+    Checkpoint {
+        statement,
+        signers,
+        signatures: signers.iter().map(sign).collect(),
     }
 }
 

@@ -6,6 +6,7 @@ mod batch;
 mod blind;
 mod budget;
 mod charges;
+mod checkpoint;
 pub mod codec;
 mod grant;
 mod header;
@@ -25,6 +26,9 @@ pub use batch::{
 pub use blind::{BlindMessage, Opening, Outcome, Placed, Pool, Seed, Shares};
 pub use budget::Budget;
 pub use charges::Charges;
+pub use checkpoint::{
+    Attestation, CHECKPOINT_ROUNDS, Checkpoint, CommitState, StatePiece, Statement,
+};
 pub use grant::{BatchList, Grant, OldGrant, Proof, Vouch};
 pub use header::{Certificate, Header, Slot, Vote};
 pub use membership::{CommitteeKeys, Keyring, Membership, Signer};

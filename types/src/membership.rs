@@ -55,6 +55,8 @@ pub struct Membership {
     pub workers: Vec<WorkerId>,
     /// Goes into every signature, so that none counts in another committee.
     pub identity: Digest,
+    /// Covers all that validators must agree on, also without a `genesis`. Checkpoints sign it.
+    pub agreement: Digest,
     /// A committee with a `genesis` never had headers in the old form.
     pub has_genesis: bool,
     pub blind_batches: bool,
@@ -67,9 +69,10 @@ impl Membership {
             .map(|member| (member.name, member.stake))
             .collect();
         let has_genesis = committee.genesis().is_some();
+        let agreement = Agreement::new(committee, settings).to_bytes();
         // Stores hold signatures from before there was a genesis, over keys and stakes alone.
         let covered = if has_genesis {
-            Agreement::new(committee, settings).to_bytes()
+            agreement.clone()
         } else {
             codec::encode(&members)
         };
@@ -79,6 +82,7 @@ impl Membership {
             stakes: committee.stakes().clone(),
             workers: committee.worker_ids(),
             identity: Digest::of(Domain::Committee, &covered),
+            agreement: Digest::of(Domain::Agreement, &agreement),
         }
     }
 

@@ -12,8 +12,8 @@ use mrv_crypto::{Digest, Signature};
 use crate::batch::{BATCH_TAG, BLIND_BATCH_TAG};
 use crate::codec::{self, Malformed};
 use crate::{
-    Batch, BatchId, BatchList, BatchRef, BlindMessage, Certificate, Grant, Header, Placed,
-    ValidatorSet, Vote, Vouch,
+    Attestation, Batch, BatchId, BatchList, BatchRef, BlindMessage, Certificate, Grant, Header,
+    Placed, StatePiece, ValidatorSet, Vote, Vouch,
 };
 
 /// The most rounds that one `Fetch` may name.
@@ -60,13 +60,22 @@ pub enum PrimaryMessage {
     Opened {
         slice: u64,
     },
+    /// The sender's part of a checkpoint.
+    Attestation(Box<Attestation>),
+    /// Asks for the state at a checkpoint. It comes as `State`, in one or more pieces.
+    FetchState,
+    State(Box<StatePiece>),
+    /// The sender has lost its store, and asks how far the DAG is.
+    FetchHighest,
+    /// Answers `FetchHighest` with a certificate of the sender's highest round, unless that is 0.
+    Highest(Option<Certificate>),
 }
 
 impl PrimaryMessage {
-    /// How many signed votes a vote or a certificate holds.
+    /// How many signatures a vote, an attestation or a certificate brings to a batch of them.
     pub fn votes(&self) -> usize {
         match self {
-            Self::Vote(_) => 1,
+            Self::Vote(_) | Self::Attestation(_) => 1,
             Self::Certificate(certificate) => certificate.signatures.len(),
             _ => 0,
         }

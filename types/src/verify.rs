@@ -9,8 +9,8 @@ use mrv_crypto::{Claim, Digest, Signature};
 use crate::limits::{MAX_GRANTED_BYTES, max_header_grants};
 use crate::signature_cache::SignatureCache;
 use crate::{
-    BatchList, BatchRef, Certificate, Grant, Header, Keyring, MAX_FETCH_ROUNDS, Membership,
-    PrimaryMessage, ValidatorSet,
+    Attestation, BatchList, BatchRef, Certificate, Checkpoint, Grant, Header, Keyring,
+    MAX_FETCH_ROUNDS, Membership, PrimaryMessage, Statement, ValidatorSet,
 };
 
 /// No DAG gets this far, and refusing higher rounds keeps sums of rounds from overflowing.
@@ -139,7 +139,7 @@ impl Verifier {
         sender != self.me && self.membership.everyone().contains(sender)
     }
 
-    /// Adds the signatures of a vote or a certificate, if they are all that is left to check.
+    /// Adds the signatures of a vote, a certificate or an attestation, if they are all that is left to check.
     fn join(
         &self,
         batch: &mut Vec<Claim>,
@@ -158,6 +158,10 @@ impl Verifier {
             PrimaryMessage::Certificate(certificate) => {
                 let votes = self.votes_in(certificate);
                 votes.map(|votes| batch.extend(votes)).is_ok()
+            }
+            PrimaryMessage::Attestation(attestation) => {
+                let claim = self.claim_in(sender, attestation);
+                claim.map(|claim| batch.push(claim)).is_ok()
             }
             _ => false,
         }
@@ -224,9 +228,58 @@ impl Verifier {
                 self.membership.blind_batches,
                 "a message about blind batches, which are not in use",
             )?,
-            PrimaryMessage::FetchEnd { .. } | PrimaryMessage::Reminder { vote: None, .. } => {}
+            PrimaryMessage::Attestation(attestation) => require(
+                self.keys.verify_all(&[self.claim_in(sender, attestation)?]),
+                "a statement with a bad signature",
+            )?,
+            PrimaryMessage::State(piece) => self.check_checkpoint(&piece.checkpoint)?,
+            PrimaryMessage::Highest(Some(certificate)) => self.check_certificate(certificate)?,
+            PrimaryMessage::FetchEnd { .. }
+            | PrimaryMessage::Reminder { vote: None, .. }
+            | PrimaryMessage::FetchState
+            | PrimaryMessage::FetchHighest
+            | PrimaryMessage::Highest(None) => {}
         }
         Ok(())
+    }
+
+    /// Checks that a quorum of this committee has signed the statement.
+    pub fn check_checkpoint(&self, checkpoint: &Checkpoint) -> Result<(), Invalid> {
+        let Checkpoint {
+            statement,
+            signers,
+            signatures,
+        } = checkpoint;
+        self.check_statement(statement)?;
+        require(
+            self.membership.is_quorum(*signers),
+            "a checkpoint with too few signatures",
+        )?;
+        require(
+            signers.len() == signatures.len(),
+            "a checkpoint whose signers and signatures differ",
+        )?;
+        let claims: Vec<_> = claims(*signers, statement.digest(), signatures).collect();
+        require(
+            self.keys.verify_all(&claims),
+            "a checkpoint with a bad signature",
+        )
+    }
+
+    fn claim_in(&self, sender: ValidatorIndex, signed: &Attestation) -> Result<Claim, Invalid> {
+        self.check_statement(&signed.statement)?;
+        Ok(claim(sender, signed.statement.digest(), &signed.signature))
+    }
+
+    fn check_statement(&self, statement: &Statement) -> Result<(), Invalid> {
+        require(
+            statement.committee == self.membership.agreement && statement.epoch == 0,
+            "a statement of another committee",
+        )?;
+        require(
+            statement.round <= MAX_ROUND && statement.commit < statement.round,
+            "a statement for an impossible round",
+        )
     }
 
     /// Checks a certificate's votes. Its honest voters have checked its grants.
@@ -257,7 +310,8 @@ impl Verifier {
         Ok(claims(*voters, signed, signatures).collect())
     }
 
-    fn check_shape(&self, header: &Header) -> Result<(), Invalid> {
+    /// Checks all of a header that takes no signature.
+    pub fn check_shape(&self, header: &Header) -> Result<(), Invalid> {
         let named = header.parents() | ValidatorSet::only(header.author());
         let everyone = self.membership.everyone();
         let all_members = everyone.contains(header.author()) && (named - everyone).is_empty();

@@ -6,8 +6,9 @@ use bytes::Bytes;
 use mrv_config::Stakes;
 use mrv_toy::ToySigner;
 use mrv_types::{
-    Batch, BatchBuilder, BatchId, BatchList, BatchRef, Header, Membership, PrimaryMessage,
-    RoundSlots, Slot, ToPrimary, ToWorker, WorkerMessage, codec,
+    Attestation, Batch, BatchBuilder, BatchId, BatchList, BatchRef, Header, Membership,
+    PrimaryMessage, RoundSlots, Signer, Slot, StatePiece, Statement, ToPrimary, ToWorker,
+    WorkerMessage, codec,
 };
 use proptest::collection::vec;
 use proptest::prelude::*;
@@ -62,7 +63,30 @@ fn primary_message() -> impl Strategy<Value = PrimaryMessage> {
             vec![grant(*granted.reference(), SENDER)],
             vec![own],
         );
+        let statement = Statement {
+            committee: membership.agreement,
+            epoch: 0,
+            commit: round / 2,
+            round,
+            blocks: round,
+            transactions: round,
+            chain: own.digest,
+            batches: own.digest,
+            vertices: own.digest,
+        };
         select(vec![
+            PrimaryMessage::Attestation(Box::new(Attestation {
+                statement,
+                signature: ToySigner(SENDER).sign(&statement.digest()),
+            })),
+            PrimaryMessage::FetchState,
+            PrimaryMessage::State(Box::new(StatePiece {
+                checkpoint: mrv_toy::checkpoint(&membership, statement),
+                bytes: own.digest.0.into(),
+                is_last: true,
+            })),
+            PrimaryMessage::FetchHighest,
+            PrimaryMessage::Highest(Some(mrv_toy::certify(&membership, header.clone()))),
             PrimaryMessage::Vote(membership.vote(&ToySigner(SENDER), &header)),
             PrimaryMessage::Certificate(mrv_toy::certify(&membership, header.clone())),
             PrimaryMessage::Header(Header::in_old_form(

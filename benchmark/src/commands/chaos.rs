@@ -55,6 +55,7 @@ struct Totals {
     blocks: u64,
     batches: u64,
     void_batches: u64,
+    rejoined: u64,
     stranded: u64,
     /// In hundredths, with its seed.
     slowest: (u64, u64),
@@ -95,6 +96,7 @@ impl Args {
             blocks,
             batches,
             void_batches,
+            rejoined,
             stranded,
             slowest: (slowdown, slowest_seed),
         } = std::thread::scope(|scope| {
@@ -115,7 +117,8 @@ impl Args {
             "Seeds     {count} passed (simulated)\n\
              Checked   {blocks} blocks, {batches} accepted batches, {void_batches} void ones\n\
              Speed     after the faults, latency was at most {:.2} times the yardstick (seed {slowest_seed}), and the limit is {MAX_SLOWDOWN}\n\
-             Stranded  in {stranded} seeds a validator was away for longer than retain_rounds, and said so",
+             Rejoined  in {rejoined} seeds a validator went on from a checkpoint\n\
+             Stranded  in {stranded} seeds of the baseline, which has no checkpoints",
             slowdown as f64 / 100.0
         ))
     }
@@ -146,6 +149,7 @@ fn gather(
                 totals.batches += outcome.batches;
                 totals.void_batches += outcome.void_batches;
                 totals.slowest = totals.slowest.max((outcome.slowdown.unwrap_or(0), seed));
+                totals.rejoined += u64::from(!outcome.rejoined.is_empty());
                 totals.stranded += u64::from(!outcome.stranded.is_empty());
             }
             Err(violation) => {

@@ -5,6 +5,7 @@ mod connection;
 mod evidence;
 mod exposition;
 mod problem;
+mod proofs;
 mod socket;
 mod status;
 mod streaming;
@@ -19,7 +20,7 @@ use axum::{Extension, Router};
 use prometheus_client::registry::Registry;
 use tokio::net::TcpListener;
 
-use crate::output::Output;
+use crate::output::{BatchReads, Output};
 use crate::primary::PrimaryHandle;
 use crate::runtime::accept::{Open, serve_connections};
 use crate::{Config, Error};
@@ -64,11 +65,14 @@ pub(crate) async fn serve(
             .route("/v1/blocks", get(blocks::stream))
             .route("/v1/trace", get(evidence::trace))
             .route("/v1/slices/{index}", get(evidence::slice))
+            .route("/v1/checkpoint", get(proofs::checkpoint))
+            .route("/v1/proof", get(proofs::proof))
             .route("/v1/status", get(status::status))
             .route("/v1/health", get(status::health));
         router = router.merge(
             routes
                 .layer(Extension(Streams::default()))
+                .layer(Extension(BatchReads::default()))
                 .layer(Extension(Submissions::default()))
                 .with_state(output),
         );

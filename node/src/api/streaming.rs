@@ -1,4 +1,4 @@
-//! JSON Lines answers that are made only as fast as they are read.
+//! Answers that are made only as fast as they are read.
 
 use std::sync::Arc;
 
@@ -33,6 +33,14 @@ impl Default for Streams {
 
 impl Streams {
     pub(super) fn json_lines(self, pieces: impl Pieces) -> Result<Response, Problem> {
+        self.answer("application/x-ndjson", pieces)
+    }
+
+    pub(super) fn answer(
+        self,
+        content_type: &'static str,
+        pieces: impl Pieces,
+    ) -> Result<Response, Problem> {
         let place = self.0.try_acquire_owned().map_err(|_| {
             Problem::new(
                 StatusCode::SERVICE_UNAVAILABLE,
@@ -47,10 +55,6 @@ impl Streams {
                 }
                 piece.map(|piece| piece.map(|piece| (piece, (pieces, place))))
             });
-        Ok((
-            [(CONTENT_TYPE, "application/x-ndjson")],
-            Body::from_stream(stream),
-        )
-            .into_response())
+        Ok(([(CONTENT_TYPE, content_type)], Body::from_stream(stream)).into_response())
     }
 }

@@ -42,12 +42,18 @@ pub(super) enum Command {
         /// Listen on this interface, whatever hosts the committee file gives
         #[arg(long, value_name = "IP", global = true)]
         bind: Option<IpAddr>,
+        /// The primary's store was lost or is an old copy, and the old process is gone for good:
+        /// ask the peers how long to stay silent. Give it for one start only
+        #[arg(long, global = true)]
+        lost_store: bool,
         #[command(subcommand)]
         role: Role,
     },
     /// Run a new committee on this machine until Ctrl-C
     Testnet(TestnetOptions),
-    /// Copy a peer's history into a stopped validator's store, when it cannot catch up
+    /// Check a proof from /v1/proof, with no network and no store
+    Verify(VerifyOptions),
+    /// Copy a peer's history into a stopped validator's store
     Adopt {
         #[command(flatten)]
         files: Files,
@@ -81,6 +87,25 @@ pub(super) struct Files {
     /// The parameter file [default: the paper's parameters]
     #[arg(long, value_name = "FILE")]
     pub parameters: Option<PathBuf>,
+}
+
+#[derive(Args)]
+pub(super) struct VerifyOptions {
+    /// The committee file
+    #[arg(long, value_name = "FILE")]
+    pub committee: PathBuf,
+    /// The validators' parameter file [default: the paper's parameters]
+    #[arg(long, value_name = "FILE")]
+    pub parameters: Option<PathBuf>,
+    /// Write the proved commits here, for `mrv explain` and `mrv view`
+    #[arg(long, value_name = "FILE")]
+    pub trace: Option<PathBuf>,
+    /// Print the proved transactions as JSON Lines, and the rest on standard error
+    #[arg(long)]
+    pub transactions: bool,
+    /// The proof, or - for standard input
+    #[arg(value_name = "PROOF")]
+    pub proof: PathBuf,
 }
 
 #[derive(Subcommand)]
@@ -127,6 +152,9 @@ pub(super) struct TestnetOptions {
     /// Other defaults for the parameters; the file's values win
     #[arg(long, value_name = "recommended")]
     pub preset: Option<mrv_config::Preset>,
+    /// Write committee.json and parameters.json to this folder, for `verify`
+    #[arg(long, value_name = "DIR")]
+    pub out: Option<PathBuf>,
     /// The first validator's API port; the others follow. A port in use, or 0, gives a free one
     #[arg(long, default_value_t = 8000)]
     pub api_port: u16,

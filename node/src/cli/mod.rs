@@ -1,5 +1,6 @@
 //! The command line, shared by the binaries. It is no part of the library's interface.
 
+mod adopt;
 mod allocator;
 mod arguments;
 mod check;
@@ -7,6 +8,7 @@ mod generate;
 mod logging;
 mod signals;
 mod testnet;
+mod verify;
 
 use std::fmt::Display;
 use std::io::Write;
@@ -62,39 +64,27 @@ fn execute(command: Command, narwhal_log: bool) -> Result<ExitCode> {
             files,
             api,
             bind,
+            lost_store,
             role,
-        } => in_runtime(run(
-            Config {
+        } => {
+            let mut config = Config {
                 api,
                 bind,
                 narwhal_log,
                 ..load(files)?
-            },
-            role,
-        )),
+            };
+            if lost_store {
+                config = config.with_lost_store()?;
+            }
+            in_runtime(run(config, role))
+        }
         Command::Testnet(options) => in_runtime(testnet::run(options)),
+        Command::Verify(options) => verify::run(&options),
         Command::Adopt {
             files,
             from,
             silent_through,
-        } => {
-            let config = load(files)?;
-            let validators = config.committee.stakes().len();
-            let resume_point = mrv_store::adopt(
-                &config.store,
-                &config.owner(),
-                validators,
-                &from,
-                silent_through,
-            )?;
-            say(&format!(
-                "Adopted blocks {} to {}. Before you start, check that other validators give the last one this chain: {}",
-                resume_point.horizon.block,
-                resume_point.blocks - 1,
-                resume_point.chain
-            ));
-            Ok(())
-        }
+        } => adopt::run(&load(files)?, &from, silent_through),
     };
     done.map(|()| ExitCode::SUCCESS)
 }

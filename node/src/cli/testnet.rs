@@ -1,16 +1,17 @@
 //! `testnet`: a committee in this process, with a store that goes when it stops.
 
 use std::net::{Ipv4Addr, TcpListener};
+use std::path::Path;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, bail};
 use futures::future::select_all;
 use mrv_config::free_ports;
 
 use super::arguments::TestnetOptions;
 use super::{say, stop_requested};
-use crate::Validator;
 use crate::config::load_settings;
 use crate::testnet::local_configs;
+use crate::{Config, Validator};
 
 pub(super) async fn run(options: TestnetOptions) -> Result<()> {
     let stop = stop_requested()?;
@@ -20,12 +21,11 @@ pub(super) async fn run(options: TestnetOptions) -> Result<()> {
         .tempdir()
         .context("cannot make a folder for the stores")?;
     let (mut validators, mut table, mut apis) = (Vec::new(), String::new(), Vec::new());
-    for (index, config) in (0..).zip(local_configs(
-        options.nodes,
-        options.workers,
-        &settings,
-        folder.path(),
-    )?) {
+    let configs = local_configs(options.nodes, options.workers, &settings, folder.path())?;
+    if let Some((out, config)) = options.out.as_ref().zip(configs.first()) {
+        write_files(out, config)?;
+    }
+    for (index, config) in (0..).zip(configs) {
         let is_free = |&port: &u16| {
             options.api_port != 0 && TcpListener::bind((Ipv4Addr::LOCALHOST, port)).is_ok()
         };
@@ -60,4 +60,22 @@ pub(super) async fn run(options: TestnetOptions) -> Result<()> {
     }
     let endings = futures::future::join_all(validators.into_iter().map(Validator::shutdown)).await;
     Ok(endings.into_iter().collect::<Result<(), _>>()?)
+}
+
+/// A real committee's files must not be lost to a throwaway one's.
+fn write_files(folder: &Path, config: &Config) -> Result<()> {
+    let [committee, parameters] =
+        ["committee.json", "parameters.json"].map(|name| folder.join(name));
+    if let Some(taken) = [&committee, &parameters]
+        .into_iter()
+        .find(|path| path.exists())
+    {
+        bail!(
+            "--out: {} exists already; delete it, or give another folder",
+            taken.display()
+        );
+    }
+    std::fs::create_dir_all(folder).with_context(|| format!("cannot make {}", folder.display()))?;
+    config.committee.save(&committee)?;
+    Ok(config.settings.save(&parameters)?)
 }

@@ -3,6 +3,7 @@
 mod batches;
 mod blocks;
 mod contents;
+mod reads;
 
 use std::sync::Arc;
 
@@ -14,6 +15,7 @@ use crate::runtime::metrics::on_demand;
 pub(crate) use batches::BatchContents;
 pub use blocks::{Block, Blocks};
 pub(crate) use contents::{Contents, Filter, Opened, Receipt, Unread};
+pub(crate) use reads::BatchReads;
 
 /// A primary's blocks, with the way to their transactions.
 #[derive(Clone)]

@@ -12,6 +12,9 @@ const LEAST_PATIENCE: Duration = Duration::from_secs(5);
 /// A disk that stays low is reported several times within this.
 const DISK_LOW_FOR: Duration = Duration::from_secs(1);
 
+/// Far more than a checkpoint takes, also where a slice waits out a default window.
+const UNSIGNED_ROUNDS: u64 = 500;
+
 /// When things last happened, in this run.
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Vitals {
@@ -60,6 +63,8 @@ impl PrimaryHandle {
             "its peers have pruned the rounds that it needs"
         } else if !self.config.membership().is_quorum(reached) {
             "it is not connected to a quorum"
+        } else if status.is_store_lost {
+            "its store was lost, and a quorum of its peers has not answered yet"
         } else if status.is_behind {
             "it is catching up"
         } else if status.readable.blocks < status.resume_point.blocks {
@@ -76,9 +81,17 @@ impl PrimaryHandle {
         let is_disk_low = vitals
             .disk_low_at
             .is_some_and(|at| at.elapsed() < DISK_LOW_FOR);
+        let signed_round = (status.checkpoint.as_ref()).map_or(0, |newest| newest.statement.round);
+        let is_unsigned = self.config.settings.makes_checkpoints()
+            && status.frontier > signed_round + UNSIGNED_ROUNDS;
         let flags = [
+            (is_unsigned, "no quorum signs the output, so pruning waits"),
             (is_disk_low, "a disk has less than min_free_bytes free"),
             (status.is_behind, "it is catching up"),
+            (
+                status.is_store_lost,
+                "its store was lost, so it signs nothing yet",
+            ),
             (!status.dissenters.is_empty(), "peers hold another history"),
         ];
         let flagged = flags.into_iter().filter(|&(is_so, _)| is_so);

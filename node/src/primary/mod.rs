@@ -13,7 +13,6 @@ use std::time::Duration;
 use mrv_network::{Peer, Role};
 use mrv_primary::{Primary, Setup};
 use mrv_store::PrimaryStore;
-use mrv_types::{CommitteeKeys, Verifier};
 use prometheus_client::registry::Registry;
 
 use crate::rpc::Workers;
@@ -44,6 +43,7 @@ pub(crate) async fn start(
         settings: config.settings.clone(),
         signer: Arc::new(config.keys.clone()),
         roll_call_wait: ROLL_CALL_WAIT,
+        has_lost_store: config.has_lost_store,
     };
     let (store, primary) = driver::blocking(move || {
         let store = PrimaryStore::open(&folder, &owner)?;
@@ -114,16 +114,11 @@ pub(crate) async fn start(
     );
     process.tasks.spawn(watching.await);
 
-    let verifier = Verifier::new(
-        config.me,
-        config.membership(),
-        Arc::new(CommitteeKeys::new(&config.committee)),
-    );
     let others = config.membership().everyone() - mrv_types::ValidatorSet::only(config.me);
     let turns = Turns {
         primary,
         store,
-        verifier,
+        verifier: config.verifier(),
         peers,
         others,
         control,

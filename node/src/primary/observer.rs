@@ -130,7 +130,7 @@ impl Observer {
             skipped_blocks: counter(
                 registry,
                 "skipped_blocks",
-                "Blocks that peers pruned before their blind batches were opened here",
+                "Blocks that peers pruned before they came out here",
             ),
             equivocations: counter(
                 registry,
@@ -183,6 +183,11 @@ impl Observer {
                 "unknown_vote",
                 "Whether its key has signed what its store does not know",
                 status.has_unknown_vote.into(),
+            )?;
+            page.gauge(
+                "checkpoint_blocks",
+                "The blocks that the newest checkpoint covers",
+                (status.checkpoint.as_ref()).map_or(0, |newest| newest.statement.blocks),
             )?;
             page.counter("commits", "Leaders committed", status.resume_point.commits)?;
             page.counter("blocks", "Blocks output", status.readable.blocks)?;
@@ -256,10 +261,32 @@ impl Observer {
             Event::Stranded {
                 our_round,
                 oldest_round,
-            } => tracing::error!(
-                "Cannot catch up: this validator is at round {our_round}, and its peers have pruned the rounds below \
-                 {oldest_round}. Stop it, and run `mrv-node adopt` with a copy of a peer's store (see docs/operations.md)"
+            } => {
+                let remedy = match self.config.settings.makes_checkpoints() {
+                    true => "It asks them for the state at a checkpoint",
+                    false => "Stop it, and run `mrv-node adopt` with a copy of a peer's store",
+                };
+                tracing::warn!(
+                    "Cannot catch up: this validator is at round {our_round}, and its peers have pruned the rounds below \
+                     {oldest_round}. {remedy} (see docs/operations.md)"
+                )
+            }
+            Event::Rejoined(blocks) => {
+                self.skipped_blocks.inc_by(blocks.end - blocks.start);
+                (self.committed_at, self.placed_at) = Default::default();
+                tracing::warn!(
+                    "Rejoined at a checkpoint. Its output had reached block {}, and goes on from block {}. Readers must \
+                     get earlier blocks elsewhere",
+                    blocks.start,
+                    blocks.end
+                );
+            }
+            Event::SilentThrough(round) => tracing::warn!(
+                "Lost store: this validator neither votes nor proposes through round {round}. That is on disk now, so \
+                 leave --lost-store out of later starts"
             ),
+            Event::Stated(_) => {}
+            Event::Diverged(divergence) => histories::log_divergence(&divergence),
             Event::TwoHistories {
                 conflict,
                 is_outvoted,

@@ -94,6 +94,7 @@ mod tests {
             settings: config.settings.clone(),
             signer: Arc::new(config.keys.clone()),
             roll_call_wait: Default::default(),
+            has_lost_store: false,
         };
         let primary = Primary::recover(setup, &MemoryStorage::default(), now).unwrap();
         let keys = Arc::new(CommitteeKeys::new(&config.committee));

@@ -15,14 +15,25 @@ pub(crate) type SourceCall = mrv_dod::Call;
 pub(crate) enum Request {
     /// The payload is one transaction.
     Submit,
-    /// Asks for a batch's transactions. A worker that lacks the batch starts to fetch it, and keeps it
+    /// Asks for a batch. A worker that lacks the batch starts to fetch it, and keeps it
     /// until `round` is pruned. The payload is the index of the batch's block, big-endian.
     Read {
         batch: BatchRef,
         round: Round,
-        truncate: Option<u32>,
+        form: Form,
     },
     Source(SourceCall),
+}
+
+/// What is wanted of a batch.
+#[derive(Clone, Copy, Debug, Encode, Decode)]
+pub(crate) enum Form {
+    /// Each behind its length.
+    Transactions { truncate: Option<u32> },
+    /// The bytes that its digest covers.
+    Stored,
+    /// What settled it, if it is blind.
+    Opening,
 }
 
 #[derive(Clone, Copy, Debug, Encode, Decode)]
@@ -32,8 +43,8 @@ pub(crate) enum Reply {
     TooLarge {
         limit: usize,
     },
-    /// The payload is the transactions, each behind its length.
-    Transactions,
+    /// The payload is the batch, in the form that was asked for.
+    Found,
     Missing,
     Source(mrv_dod::Answer),
     DiskLow,

@@ -5,5 +5,5 @@ mod messages;
 mod workers;
 
 pub(crate) use caller::Caller;
-pub(crate) use messages::{Envelope, Reply, Request, SourceCall, from_frame};
+pub(crate) use messages::{Envelope, Form, Reply, Request, SourceCall, from_frame};
 pub(crate) use workers::Workers;

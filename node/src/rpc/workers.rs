@@ -12,7 +12,7 @@ use mrv_network::{Links, Peer, Role};
 use mrv_types::BatchRef;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, oneshot};
 
-use super::messages::{self, Envelope, Reply, Request};
+use super::messages::{self, Envelope, Form, Reply, Request};
 use crate::runtime::driver::unix_micros;
 use crate::runtime::links::{DATA_LIMITS, Endpoint, LinkEvent, own_address};
 use crate::{Config, Error};
@@ -168,12 +168,12 @@ impl Workers {
         }
     }
 
-    /// The batch's transactions, each behind its length, if its worker is there and has it.
+    /// The batch in that form, if its worker is there and has it.
     pub(crate) async fn read(
         &self,
         (block, batch): (u64, BatchRef),
         round: Round,
-        truncate: Option<u32>,
+        form: Form,
     ) -> Option<Bytes> {
         let bytes = self
             .0
@@ -185,17 +185,13 @@ impl Workers {
         let reply = self
             .call(
                 batch.id.worker,
-                Request::Read {
-                    batch,
-                    round,
-                    truncate,
-                },
+                Request::Read { batch, round, form },
                 &block.to_be_bytes(),
                 bytes,
             )
             .await
             .ok()?;
-        matches!(reply.head, Reply::Transactions).then_some(reply.payload)
+        matches!(reply.head, Reply::Found).then_some(reply.payload)
     }
 
     /// `bytes` is given back when the worker answers or disconnects.

@@ -8,13 +8,15 @@ use mrv_blind::Scheme;
 use mrv_config::Round;
 use mrv_network::Links;
 use mrv_store::BatchReader;
-use mrv_types::{BatchRef, LENGTH_PREFIX_BYTES, StorageError, ToWorker, Transactions};
+use mrv_types::{
+    Batch, BatchRef, LENGTH_PREFIX_BYTES, StorageError, ToWorker, Transactions, codec,
+};
 use tokio::sync::mpsc::UnboundedReceiver;
 
 use super::searches::Searches;
 use super::source::{BatchSource, Load, SourceServer, Submitter};
 use super::turns::Input;
-use crate::rpc::{Caller, Envelope, Reply, Request};
+use crate::rpc::{Caller, Envelope, Form, Reply, Request};
 use crate::runtime::driver::blocking;
 use crate::runtime::links::LinkEvent;
 
@@ -52,15 +54,11 @@ impl<S: BatchSource> Server<S> {
                         let _ = self.worker.send(Input::Call(call));
                     }
                 }
-                Request::Read {
-                    batch,
-                    round,
-                    truncate,
-                } => {
+                Request::Read { batch, round, form } => {
                     let block = payload
                         .first_chunk()
                         .map(|index| u64::from_be_bytes(*index));
-                    self.read((block, batch), round, truncate, caller).await
+                    self.read((block, batch), round, form, caller).await
                 }
             }
         }
@@ -89,21 +87,28 @@ impl<S: BatchSource> Server<S> {
         &self,
         (block, batch): (Option<u64>, BatchRef),
         round: Round,
-        truncate: Option<u32>,
+        form: Form,
         caller: Caller,
     ) {
         let (batches, scheme) = (self.batches.clone(), self.scheme.clone());
-        let read = blocking(move || {
-            let plain = plain_text(&batches, scheme.as_deref(), &batch)?;
-            Ok(plain.map(|plain| match truncate {
-                Some(most) => truncated(&plain, batch.transactions, most).into(),
-                None => plain,
-            }))
+        let read = blocking(move || match form {
+            Form::Transactions { truncate } => {
+                let plain = plain_text(&batches, scheme.as_deref(), &batch)?;
+                Ok(plain.map(|plain| match truncate {
+                    Some(most) => truncated(&plain, batch.transactions, most).into(),
+                    None => plain,
+                }))
+            }
+            Form::Stored => Ok(batches.batch(&batch)?.map(Batch::into_frame)),
+            Form::Opening => {
+                let outcome = batches.outcome(&batch.digest)?;
+                Ok(outcome.map(|outcome| codec::encode(&outcome.opening).into()))
+            }
         });
         let verdict = match read.await {
-            Ok(Some(transactions)) => {
+            Ok(Some(bytes)) => {
                 self.searches.on_found(&batch);
-                return caller.reply(Reply::Transactions, &transactions);
+                return caller.reply(Reply::Found, &bytes);
             }
             Ok(None) => {
                 // The search opens first, so that it hears every answer.

@@ -128,6 +128,7 @@ mod tests {
             stakes: Stakes::new(vec![1; 4]).unwrap(),
             workers: vec![0],
             identity: Default::default(),
+            agreement: Default::default(),
             has_genesis: false,
             blind_batches: false,
         };

@@ -46,16 +46,19 @@ pub(crate) fn request(address: &str, method: &str, path: &str, body: &[u8]) -> i
     read_answer(open(address, method, path, body)?)
 }
 
-pub(crate) fn read_answer(mut stream: TcpStream) -> io::Result<Answer> {
-    let mut text = String::new();
-    stream.read_to_string(&mut text)?;
-    let (head, body) = text
-        .split_once("\r\n\r\n")
-        .ok_or(io::ErrorKind::UnexpectedEof)?;
-    Ok(Answer {
-        status: head[9..12].parse().unwrap(),
-        body: body.to_owned(),
-    })
+pub(crate) fn read_answer(stream: TcpStream) -> io::Result<Answer> {
+    let (status, body) = read_bytes(stream)?;
+    let body = String::from_utf8(body).map_err(io::Error::other)?;
+    Ok(Answer { status, body })
+}
+
+/// The status and the body.
+pub(crate) fn read_bytes(mut stream: TcpStream) -> io::Result<(u16, Vec<u8>)> {
+    let mut head = Vec::new();
+    stream.read_to_end(&mut head)?;
+    let end = head.windows(4).position(|four| four == b"\r\n\r\n");
+    let body = head.split_off(end.ok_or(io::ErrorKind::UnexpectedEof)? + 4);
+    Ok((str::from_utf8(&head[9..12]).unwrap().parse().unwrap(), body))
 }
 
 /// The transactions of some lines of `/v1/blocks`, in order.

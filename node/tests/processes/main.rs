@@ -1,5 +1,6 @@
 //! Tests of the `mrv-node` binary, as real processes on loopback.
 
+mod adopting;
 mod api;
 mod blind;
 mod clients;
@@ -19,8 +20,10 @@ mod old_committees;
 mod old_store;
 #[cfg(target_os = "linux")]
 mod operators;
+mod proofs;
 mod recorder;
 mod recovery;
 mod refusals;
+mod rejoining;
 mod relay;
 mod two_histories;

@@ -65,11 +65,16 @@ fn a_store_of_every_format_opens_whole_and_its_validator_goes_on() {
             ];
             let (is_ok, text) =
                 cluster.execute([cluster.arguments("adopt", index), flags].concat());
-            assert!(is_ok, "{text}");
+            assert!(is_ok && text.contains("taken on trust"), "{text}");
         }
         (0..4).for_each(|index| cluster.start(index, Role::Validator));
         assert_eq!(cluster.agreed_output(&[0, 1, 2, 3], 9)[8..], ["pending"]);
         assert!(cluster.blocks(3).starts_with(&expected));
+
+        // The first checkpoint covers the old blocks too.
+        cluster.fetch_proof(0, 0, expected.len() as u64 - 1);
+        let (is_ok, text) = cluster.verify("");
+        assert!(is_ok && text.contains("Transactions: 8\n"), "{text}");
     }
 }
 

@@ -17,7 +17,7 @@ use crate::http::{self, transactions_of};
 const SPLIT: [Role; 2] = [Role::Primary, Role::Worker(0)];
 
 /// Adds each transaction that gets a 200 to `accepted`, until the sender of `done` is dropped.
-fn submit_until(done: Receiver<()>, api: &str, accepted: &Mutex<Vec<String>>) {
+pub(crate) fn submit_until(done: Receiver<()>, api: &str, accepted: &Mutex<Vec<String>>) {
     let pause =
         |_: &u64| done.recv_timeout(Duration::from_millis(2)) == Err(RecvTimeoutError::Timeout);
     for number in (0..).take_while(pause) {
@@ -150,83 +150,6 @@ fn a_validator_that_was_away_for_thousands_of_rounds_outputs_all_that_it_missed(
         sorted(cluster.agreed_output(&[0, 1, 2], 1000)),
         sorted(sent)
     );
-}
-
-#[test]
-fn a_stranded_validator_says_so_and_rejoins_by_adopting_a_peers_history_as_does_one_with_a_lost_disk()
- {
-    validators_rejoin_by_adopting(false);
-}
-
-#[test]
-fn validators_rejoin_by_adopting_when_blind() {
-    validators_rejoin_by_adopting(true);
-}
-
-fn validators_rejoin_by_adopting(blind_batches: bool) {
-    let keeping = |rounds: u64| json!({"max_header_delay": 10, "gc_depth": 4, "retain_rounds": rounds, "blind_batches": blind_batches});
-    let mut cluster = Cluster::running(4, keeping(100));
-    cluster.wait_for(3, "commits", 2);
-    cluster.kill(3, Role::Validator);
-    let left_at = (0..3).map(|index| cluster.number(index, "round")).max();
-    for index in 0..3 {
-        cluster.wait_for(index, "round", left_at.unwrap() + 150);
-    }
-    cluster.start(3, Role::Validator);
-    cluster.wait_until("it says what to do", || {
-        cluster.log(3).contains("mrv-node adopt")
-    });
-    cluster.wait_until_ready(3);
-    assert_eq!(cluster.post(3, "", b"while stranded").status, 200);
-
-    // A hundred rounds pass in a second. From here on, a slow start or read must not be overtaken.
-    cluster.set_parameters(keeping(100_000));
-    for index in [1, 2] {
-        cluster.stop(index, Role::Validator);
-        cluster.start(index, Role::Validator);
-        cluster.wait_until_ready(index);
-    }
-
-    for has_lost_disk in [false, true] {
-        let round = cluster.number(0, "round");
-        [3, 0]
-            .into_iter()
-            .for_each(|index| cluster.stop(index, Role::Validator));
-        let mut adopt = [cluster.arguments("adopt", 3), vec!["--from=store-0".into()]].concat();
-        if has_lost_disk {
-            std::fs::remove_dir_all(cluster.path("store-3")).unwrap();
-            let (is_ok, text) = cluster.execute(&adopt);
-            assert!(!is_ok && text.contains("--silent-through"), "{text}");
-            adopt.push(format!("--silent-through={}", round + 30));
-        }
-        let (is_ok, text) = cluster.execute(&adopt);
-        assert!(is_ok, "{text}");
-        [3, 0]
-            .into_iter()
-            .for_each(|index| cluster.start(index, Role::Validator));
-        cluster.wait_until_ready(3);
-
-        let index = cluster.post(3, "?wait=ordered", b"back").json()["index"]
-            .as_u64()
-            .unwrap();
-        cluster.wait_for(1, "blocks", index + 1);
-        let block = |validator| {
-            cluster
-                .get(
-                    validator,
-                    &format!("/v1/blocks?from={index}&transactions=true"),
-                )
-                .lines()
-                .remove(0)
-        };
-        assert_eq!(block(3), block(1));
-        // While it is silent, it may hand the batch to a delegate, but proposes nothing itself.
-        let is_own = block(1)["creator"] == 3;
-        assert!(!(has_lost_disk && is_own) || block(1)["round"].as_u64().unwrap() > round + 30);
-        // Batches are output in any order, and the one from before must not go with the disk.
-        cluster.wait_for(1, "transactions", 2 + u64::from(has_lost_disk));
-    }
-    assert_eq!(cluster.number(1, "transactions"), 3);
 }
 
 #[test]

@@ -42,6 +42,12 @@ impl ClosedHistory {
         self.open_slices.insert(peer, slice);
     }
 
+    /// Whether validity stake has opened the slice, and so an honest validator.
+    pub(crate) fn is_opened_elsewhere(&self, slice: u64, context: &Context) -> bool {
+        let beyond = self.open_slices.iter().filter(|&(_, &open)| open > slice);
+        (context.membership).is_validity(beyond.map(|(&peer, _)| peer).collect())
+    }
+
     pub(crate) fn on_peers_pruned(&mut self, oldest_block: u64, now: Instant) {
         let earlier = self.reports.take();
         let earlier = earlier.filter(|earlier| now - earlier.last_at <= MAX_SILENCE);

@@ -10,6 +10,6 @@ mod sequencer;
 
 pub(crate) use batch_sync::BatchSync;
 pub use dedup::Dedup;
-pub use mrv::{engine_options, engine_vertices, validator_engine};
+pub use mrv::{engine_options, engine_vertex, engine_vertices, validator_engine};
 pub(crate) use openings::Openings;
 pub(crate) use sequencer::Sequencer;

@@ -45,7 +45,7 @@ pub fn engine_vertices(commit: &Commit) -> Vec<Vertex> {
         .collect()
 }
 
-fn engine_vertex(Slot { round, creator }: Slot, parents: ValidatorSet) -> Vertex {
+pub fn engine_vertex(Slot { round, creator }: Slot, parents: ValidatorSet) -> Vertex {
     Vertex {
         round,
         creator,

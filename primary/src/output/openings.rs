@@ -165,12 +165,20 @@ impl Openings {
         let last = horizon.block - 1;
         let chain = required(storage.block(last)?, format_args!("block {last}"))?.chain;
         out.report(Event::Skipped(self.point.blocks..horizon.block));
+        self.give_up_below(horizon, chain);
+        Ok(())
+    }
+
+    /// `chain` is that of the last block below the horizon.
+    pub(crate) fn give_up_below(&mut self, horizon: Horizon, chain: Digest) {
         self.point.skip_to(horizon, chain);
         self.history.on_progress();
-        while let Some(block) = self.waiting.pop_front_if(|block| block.index <= last) {
+        while let Some(block) = self
+            .waiting
+            .pop_front_if(|block| block.index < horizon.block)
+        {
             self.forget(&block);
         }
-        Ok(())
     }
 
     pub(crate) fn save(&mut self, out: &mut Effects) {

@@ -5,10 +5,10 @@ use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
 use mrv_config::{Ordering, Round, Settings, ValidatorIndex, WorkerId};
 use mrv_crypto::Digest;
-use mrv_types::{BatchId, Block, Commit, Header, Membership, Slot, StorageError};
+use mrv_types::{BatchId, Block, Commit, CommitState, Header, Membership, Slot, StorageError};
 
 use super::mrv::Mrv;
-use crate::{Dedup, Effects, ResumePoint, Write};
+use crate::{Dedup, Effects, ResumePoint, State, Write};
 
 struct OpenSlice {
     index: u64,
@@ -28,6 +28,10 @@ pub(crate) struct Sequencer {
     changed_dedups: BTreeSet<(ValidatorIndex, WorkerId)>,
     /// The blocks of this turn.
     output: Vec<Block>,
+    /// For the open slices that get a checkpoint, oldest first.
+    unfinished_states: VecDeque<CommitState>,
+    /// For those that have finished, each with the transactions and the chain so far.
+    states: Vec<(State, u64, Digest)>,
 }
 
 impl Sequencer {
@@ -55,6 +59,8 @@ impl Sequencer {
             dedups,
             changed_dedups: BTreeSet::new(),
             output: Vec::new(),
+            unfinished_states: VecDeque::new(),
+            states: Vec::new(),
         })
     }
 
@@ -87,6 +93,15 @@ impl Sequencer {
     /// The number of blocks and of transactions output, and the last block's chain.
     pub(crate) fn position(&self) -> (u64, u64, Digest) {
         (self.blocks, self.transactions, self.chain)
+    }
+
+    /// Adds the output's half to each state when its slice ends. Give them before their commits.
+    pub(crate) fn complete(&mut self, states: Vec<CommitState>) {
+        self.unfinished_states.extend(states);
+    }
+
+    pub(crate) fn take_states(&mut self) -> Vec<(State, u64, Digest)> {
+        std::mem::take(&mut self.states)
     }
 
     pub(crate) fn on_certified(&mut self, header: &Header) {
@@ -152,6 +167,12 @@ impl Sequencer {
         // A replay starts at the first block of its slice.
         if index >= self.blocks {
             self.append(slice, &header);
+        }
+        let ends_here = |state: &mut CommitState| state.next_block == index + 1;
+        if let Some(consensus) = self.unfinished_states.pop_front_if(ends_here) {
+            let dedups = self.dedups.clone();
+            let state = State { consensus, dedups };
+            self.states.push((state, self.transactions, self.chain));
         }
         Ok(())
     }

@@ -45,7 +45,10 @@ impl Primary {
         message: &PrimaryMessage,
         now: Instant,
     ) -> bool {
-        let (dag, may_sign) = (self.dag(), self.histories.may_sign());
+        let (dag, may_sign) = (
+            self.dag(),
+            self.histories.may_sign() && self.lost_store.is_none(),
+        );
         match message {
             PrimaryMessage::Certificate(certificate) if dag.is_settled(certificate.slot()) => {
                 self.histories.needs(sender, certificate, dag, now)
@@ -53,7 +56,18 @@ impl Primary {
             PrimaryMessage::Certificate(certificate) => self.needs_certificate(certificate.slot()),
             PrimaryMessage::Fetch(_)
             | PrimaryMessage::FetchEnd { .. }
+            | PrimaryMessage::FetchHighest
             | PrimaryMessage::Opened { .. } => true,
+            PrimaryMessage::Attestation(attestation) => {
+                self.context.settings.makes_checkpoints()
+                    && !self.histories.is_outvoted()
+                    && self.attester.needs(sender, &attestation.statement)
+            }
+            PrimaryMessage::FetchState => !self.histories.is_outvoted(),
+            PrimaryMessage::State(_) => self.rejoin.awaits(sender),
+            PrimaryMessage::Highest(_) => {
+                (self.lost_store.as_ref()).is_some_and(|lost| lost.awaits(sender))
+            }
             PrimaryMessage::Recall(_) => self.roll_call.needs_recall(sender),
             PrimaryMessage::Reminder { .. } => self.roll_call.needs_reminder(sender),
             _ if !may_sign => false,

@@ -79,7 +79,9 @@ impl Primary {
         &self,
         Certificate { header, voters, .. }: &Certificate,
     ) -> bool {
-        voters.contains(self.context.me) && is_unknown(header, self.last_vote(header.author()))
+        self.lost_store.is_none()
+            && voters.contains(self.context.me)
+            && is_unknown(header, self.last_vote(header.author()))
     }
 
     pub(super) fn last_vote(&self, author: ValidatorIndex) -> LastVote {
@@ -111,6 +113,10 @@ impl Primary {
         if self.catch_up.is_behind(self.committer.dag())
             && !self.is_near(self.pace.proposed_round())
         {
+            return self.proposer.rest();
+        }
+        // After rejoining, the DAG starts with rounds whose parents are not here.
+        if self.dag().highest_round() < self.committer.last_leader_round() {
             return self.proposer.rest();
         }
         let view = View {
@@ -178,6 +184,7 @@ impl Primary {
     pub(super) fn offer_again(&self, peers: ValidatorSet, out: &mut Effects) {
         if let Some((header, voters)) = self.aggregator.uncertified(self.context.me)
             && self.histories.may_sign()
+            && self.lost_store.is_none()
         {
             for peer in (peers - voters).iter() {
                 out.send(peer, PrimaryMessage::Header(header.clone()));

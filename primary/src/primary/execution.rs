@@ -1,6 +1,6 @@
 //! What follows from commits: the output, pruning, and the point from which a restart resumes.
 
-use mrv_config::WorkerId;
+use mrv_config::{Round, WorkerId};
 use mrv_types::{Instant, StorageError, ToWorker};
 
 use super::Primary;
@@ -14,6 +14,7 @@ impl Primary {
         now: Instant,
         out: &mut Effects,
     ) -> Result<(), StorageError> {
+        self.sequencer.complete(self.committer.take_states());
         for (commit, headers) in std::mem::take(&mut self.commits) {
             (self.proposer.own_batches).on_commit(self.context.me, &commit, &headers);
             self.proposer
@@ -96,9 +97,18 @@ impl Primary {
             Some(_) => frontier.min(rounds.end() + self.context.settings.gc_depth),
             None => frontier,
         };
-        let pruned = self
-            .retention
-            .next_horizon(storage, stored, frontier, rounds, now)?;
+        let rejoined_above = match self.context.settings.makes_checkpoints() {
+            true => self.keeper.needed_above(),
+            false => Round::MAX,
+        };
+        let pruned = (self.retention).next_horizon(
+            storage,
+            stored,
+            frontier,
+            rounds,
+            rejoined_above,
+            now,
+        )?;
         if let Some(openings) = &mut self.openings {
             if let Some(horizon) = pruned {
                 openings.on_pruned(horizon, storage, out)?;

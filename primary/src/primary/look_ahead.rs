@@ -5,8 +5,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use mrv_config::ValidatorIndex;
 use mrv_crypto::Digest;
 use mrv_types::{
-    Arrival, Certificate, Checked, Instant, Invalid, PrimaryMessage, Slot, ValidatorSet, Verifier,
-    Vote,
+    Arrival, Certificate, Checked, Instant, Invalid, PrimaryMessage, Slot, Statement, ValidatorSet,
+    Verifier, Vote,
 };
 
 use super::Primary;
@@ -15,7 +15,7 @@ use crate::Effects;
 struct LookAhead<'a> {
     primary: &'a Primary,
     now: Instant,
-    /// For each header, the voters that it will have once the picked messages are in.
+    /// For each header or statement, the signers that it will have once the picked messages are in.
     voters: BTreeMap<Digest, ValidatorSet>,
     /// For each voter, how many of its votes have overtaken their headers.
     early_votes: BTreeMap<ValidatorIndex, usize>,
@@ -26,7 +26,7 @@ struct LookAhead<'a> {
 }
 
 impl Primary {
-    /// Picks the votes and certificates that are about to be needed, from one turn's inputs before any
+    /// Picks the votes, certificates and attestations that are about to be needed, from one turn's inputs before any
     /// is taken. An input that is not a peer's message is `None`.
     ///
     /// Nothing is charged yet, so it picks only those that are refunded if they are good. A peer could
@@ -83,6 +83,9 @@ impl LookAhead<'_> {
             PrimaryMessage::Certificate(certificate) if would_admit() => {
                 self.picks_certificate(sender, certificate)
             }
+            PrimaryMessage::Attestation(attestation) if would_admit() => {
+                self.picks_attestation(sender, &attestation.statement)
+            }
             _ => false,
         }
     }
@@ -102,6 +105,14 @@ impl LookAhead<'_> {
             .entry(vote.header)
             .or_insert(counted.unwrap_or_default());
         !membership.is_quorum(*voters) && voters.insert(voter)
+    }
+
+    fn picks_attestation(&mut self, signer: ValidatorIndex, statement: &Statement) -> bool {
+        let Some(counted) = self.primary.attester.signers(statement) else {
+            return false;
+        };
+        let signers = self.voters.entry(statement.digest()).or_insert(counted);
+        !self.primary.context.membership.is_quorum(*signers) && signers.insert(signer)
     }
 
     fn picks_certificate(&mut self, sender: ValidatorIndex, certificate: &Certificate) -> bool {

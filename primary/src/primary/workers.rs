@@ -65,7 +65,7 @@ impl Primary {
 
     /// Tells the workers when the roll call has ended, and when we stop signing for good.
     pub(super) fn tell_may_sign(&mut self, out: &mut Effects) {
-        let is_known = self.roll_call.is_over() || !self.histories.may_sign();
+        let is_known = self.may_sign() || !self.histories.may_sign();
         let may_sign = self.may_sign();
         if is_known && self.told_may_sign.replace(may_sign) != Some(may_sign) {
             for &worker in &self.context.membership.workers {

@@ -94,6 +94,20 @@ impl OwnBatches {
         self.unlist(|batch| batch.id == id);
     }
 
+    /// Removes the batches that came out in blocks which we never saw, and returns them.
+    pub(crate) fn take_all(&mut self, is_output: impl Fn(BatchId) -> bool) -> Vec<BatchRef> {
+        let live = self.live.values().map(|own| own.batch);
+        let held_back = self
+            .shares
+            .values()
+            .flat_map(|share| share.held_back.values());
+        let all = live.chain(held_back.map(|&(batch, _)| batch));
+        let output: Vec<_> = all.filter(|batch| is_output(batch.id)).collect();
+        output.iter().for_each(|batch| self.remove(batch.id));
+        self.unlist(|batch| is_output(batch.id));
+        output
+    }
+
     /// A restarted worker may have lost batches, and tells us again of those that it has. Returns
     /// those that we knew.
     pub(crate) fn forget_worker(&mut self, worker: WorkerId) -> Vec<BatchRef> {

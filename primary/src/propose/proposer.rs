@@ -69,6 +69,13 @@ impl Proposer {
         self.last
     }
 
+    /// `through` stands for whatever the key proposed up to its round.
+    pub(crate) fn stay_silent(&mut self, through: LastVote) {
+        if through.round >= self.last.round {
+            self.last = through;
+        }
+    }
+
     pub(crate) fn deadline(&self) -> Option<Instant> {
         self.deadline
     }

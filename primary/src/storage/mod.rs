@@ -9,9 +9,9 @@ use std::ops::RangeInclusive;
 use bincode::{Decode, Encode};
 use mrv_config::{Round, ValidatorIndex, WorkerId};
 use mrv_crypto::Digest;
-use mrv_types::{BatchRef, Block, Certificate, Commit, Header, Slot, StorageError};
+use mrv_types::{BatchRef, Block, Certificate, Checkpoint, Commit, Header, Slot, StorageError};
 
-use crate::{Conflict, Dedup};
+use crate::{Conflict, Dedup, Divergence, Snapshot};
 
 /// Our latest vote for one author. We never vote below it, so it stands for all earlier ones.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Encode, Decode)]
@@ -76,12 +76,19 @@ pub enum Write {
         block: u64,
         batches: Vec<BatchRef>,
     },
-    /// Deletes the certificates, commits and blocks below the horizon.
+    /// Deletes the certificates, commits, blocks and checkpoints below the horizon.
     Prune(Horizon),
     /// In place of the one before.
     Conflict(Box<Conflict>),
     /// A certificate with a vote of ours that we have no record of.
     UnknownVote(Certificate),
+    /// It is newer than all others.
+    Checkpoint(Box<Checkpoint>),
+    /// In place of the one before.
+    Snapshot(Box<Snapshot>),
+    Divergence(Box<Divergence>),
+    /// Whether the key may have signed what the votes here do not rule out.
+    LostStore(bool),
 }
 
 /// The records whose number does not grow with history.
@@ -94,6 +101,11 @@ pub struct Saved {
     pub dedups: BTreeMap<(ValidatorIndex, WorkerId), Dedup>,
     pub conflict: Option<Conflict>,
     pub unknown_vote: Option<Certificate>,
+    /// The newest.
+    pub checkpoint: Option<Checkpoint>,
+    pub snapshot: Option<Snapshot>,
+    pub divergence: Option<Divergence>,
+    pub is_lost: bool,
 }
 
 /// Reads the writes of earlier turns.
@@ -107,6 +119,9 @@ pub trait Storage {
     fn commit(&self, index: u64) -> Result<Option<Commit>, StorageError>;
 
     fn block(&self, index: u64) -> Result<Option<Block>, StorageError>;
+
+    /// The earliest checkpoint that covers this commit.
+    fn checkpoint_from(&self, commit: u64) -> Result<Option<Checkpoint>, StorageError>;
 }
 
 /// For a record that the resume point says is there.
@@ -124,6 +139,7 @@ pub struct MemoryStorage {
     certificates: BTreeMap<Slot, Certificate>,
     commits: BTreeMap<u64, Commit>,
     blocks: BTreeMap<u64, Block>,
+    checkpoints: BTreeMap<u64, Checkpoint>,
 }
 
 impl MemoryStorage {
@@ -147,6 +163,14 @@ impl MemoryStorage {
             Write::Void { .. } => {}
             Write::Conflict(conflict) => self.saved.conflict = Some(*conflict),
             Write::UnknownVote(certificate) => self.saved.unknown_vote = Some(certificate),
+            Write::Checkpoint(checkpoint) => {
+                let commit = checkpoint.statement.commit;
+                self.checkpoints.insert(commit, (*checkpoint).clone());
+                self.saved.checkpoint = Some(*checkpoint);
+            }
+            Write::Snapshot(snapshot) => self.saved.snapshot = Some(*snapshot),
+            Write::Divergence(divergence) => self.saved.divergence = Some(*divergence),
+            Write::LostStore(is_lost) => self.saved.is_lost = is_lost,
             Write::Prune(Horizon {
                 round,
                 commit,
@@ -155,13 +179,14 @@ impl MemoryStorage {
                 self.certificates = self.certificates.split_off(&Slot { round, creator: 0 });
                 self.commits = self.commits.split_off(&commit);
                 self.blocks = self.blocks.split_off(&block);
+                self.checkpoints = self.checkpoints.split_off(&commit);
             }
         }
     }
 
-    /// The number of certificates, commits and blocks.
+    /// The number of certificates, commits, blocks and checkpoints.
     pub fn records(&self) -> usize {
-        self.certificates.len() + self.commits.len() + self.blocks.len()
+        self.certificates.len() + self.commits.len() + self.blocks.len() + self.checkpoints.len()
     }
 }
 
@@ -192,5 +217,10 @@ impl Storage for MemoryStorage {
 
     fn block(&self, index: u64) -> Result<Option<Block>, StorageError> {
         Ok(self.blocks.get(&index).cloned())
+    }
+
+    fn checkpoint_from(&self, commit: u64) -> Result<Option<Checkpoint>, StorageError> {
+        let first = self.checkpoints.range(commit..).next();
+        Ok(first.map(|(_, checkpoint)| checkpoint.clone()))
     }
 }

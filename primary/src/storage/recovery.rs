@@ -11,14 +11,19 @@ use mrv_types::{Commit, Header, StorageError};
 
 use crate::output::Sequencer;
 use crate::storage::required;
-use crate::{Effects, ResumePoint, Storage};
+use crate::{Effects, ResumePoint, Snapshot, Storage};
 
 pub(crate) fn replay(
     storage: &dyn Storage,
     resume_point: &ResumePoint,
+    snapshot: Option<&Snapshot>,
     committer: &mut Committer,
     sequencer: &mut Sequencer,
 ) -> Result<(), StorageError> {
+    // After rejoining, only the snapshot says which vertices the skipped commits took.
+    if let Some(snapshot) = snapshot {
+        committer.resume(&snapshot.state.consensus);
+    }
     let mut commits: Vec<Commit> = Vec::new();
     for index in (resume_point.horizon.commit..resume_point.commits).rev() {
         let commit = required(storage.commit(index)?, format_args!("commit {index}"))?;
@@ -32,9 +37,9 @@ pub(crate) fn replay(
     }
     commits.reverse();
 
-    let gc_round = commits
-        .last()
-        .map_or(0, |last| committer.gc_round_after(last));
+    let gc_round = commits.last().map_or(committer.dag().gc_round(), |last| {
+        committer.gc_round_after(last)
+    });
     let open = || {
         commits
             .iter()

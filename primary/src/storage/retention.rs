@@ -38,13 +38,15 @@ impl Retention {
     /// The next horizon, if it is time to prune. `stored` is the resume point of an earlier turn.
     ///
     /// Its round is within `rounds`. Those end at or below the garbage-collection round of the oldest
-    /// unfinished slice, since a restart replays that slice from its certificates.
+    /// unfinished slice, since a restart replays that slice from its certificates. A peer that rejoins
+    /// needs the rounds above `rejoined_above`, which stay unless the disk is nearly full.
     pub(crate) fn next_horizon(
         &mut self,
         storage: &dyn Storage,
         stored: &ResumePoint,
         frontier: Round,
         rounds: RangeInclusive<Round>,
+        mut rejoined_above: Round,
         now: Instant,
     ) -> Result<Option<Horizon>, StorageError> {
         // Pruning in steps keeps range deletions few.
@@ -53,10 +55,13 @@ impl Retention {
             self.next_early_at = now + EARLY_INTERVAL;
             let history = frontier.saturating_sub(stored.horizon.round);
             kept = kept.min(history * 7 / 8).max(self.least_rounds);
-            step = 1;
+            (step, rejoined_above) = (1, Round::MAX);
         }
         let (least, most) = rounds.into_inner();
-        let round = frontier.saturating_sub(kept).clamp(least, most);
+        let round = frontier
+            .saturating_sub(kept)
+            .min(rejoined_above)
+            .clamp(least, most);
         if round < stored.horizon.round + step && least <= stored.horizon.round {
             return Ok(None);
         }

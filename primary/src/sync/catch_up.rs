@@ -52,6 +52,24 @@ impl CatchUp {
         }
     }
 
+    /// The peer that gave us a checkpoint's state keeps the rounds that follow, so it is asked first.
+    pub(crate) fn on_rejoined(
+        &mut self,
+        peer: ValidatorIndex,
+        dag: &Dag,
+        context: &Context,
+        now: Instant,
+    ) {
+        let validators = context.membership.stakes.len() as ValidatorIndex;
+        *self = Self {
+            certified_round: self.certified_round,
+            last_asked: (peer + validators - 1) % validators,
+            // The rounds to fetch can be too few for us to count as behind.
+            stalls_at: now,
+            ..Self::new(dag, context, now)
+        };
+    }
+
     pub(crate) fn on_certificate(&mut self, round: Round) {
         self.certified_round = self.certified_round.max(round);
     }

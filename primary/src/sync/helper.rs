@@ -57,6 +57,12 @@ impl Helper {
         }
     }
 
+    /// For a certificate that is served in another way. Returns whether the peer's budget allows it.
+    pub(crate) fn charge(&mut self, peer: ValidatorIndex, bytes: u64, now: Instant) -> bool {
+        let budgets = &mut self.budgets[peer as usize];
+        budgets.slots.try_spend(1, now) && budgets.bytes.try_spend(bytes, now)
+    }
+
     pub(crate) fn answer(
         &mut self,
         dag: &Dag,

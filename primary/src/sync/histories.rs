@@ -6,6 +6,7 @@
 //!
 //! - two certificates for one slot are kept and reported;
 //! - we stop for good once validity stake holds the other history, since an honest validator does;
+//! - so we do once validity stake has signed another output than ours, whatever the cause;
 //! - we sign nothing more once a certificate holds a vote of ours that the store does not know.
 
 use std::time::Duration;
@@ -19,7 +20,7 @@ use mrv_types::{
 };
 
 use crate::context::Context;
-use crate::{Effects, Event, LastVote, Storage, Write};
+use crate::{Divergence, Effects, Event, LastVote, Storage, Write};
 
 const REPORT_INTERVAL: Duration = Duration::from_secs(30);
 /// Between comparisons of one peer's certificates with the store, and between searches for a conflict.
@@ -37,6 +38,7 @@ pub struct Conflict {
 #[derive(Default)]
 pub(crate) struct Histories {
     conflict: Option<Conflict>,
+    divergence: Option<Divergence>,
     is_outvoted: bool,
     /// The first is reported at once. A faulty peer could show later ones at any rate.
     has_seen_conflict: bool,
@@ -60,6 +62,7 @@ pub(crate) fn is_unknown(header: &Header, last: LastVote) -> bool {
 impl Histories {
     pub(crate) fn new(
         conflict: Option<Conflict>,
+        divergence: Option<Divergence>,
         unknown_vote: Option<Certificate>,
         context: &Context,
     ) -> Self {
@@ -68,7 +71,8 @@ impl Histories {
             .is_some_and(|conflict| context.membership.is_validity(conflict.dissenters));
         let mut histories = Self {
             conflict,
-            is_outvoted,
+            is_outvoted: is_outvoted || divergence.is_some(),
+            divergence,
             unknown_vote,
             next_comparison_at: vec![Instant::default(); context.membership.stakes.len()],
             ..Self::default()
@@ -99,10 +103,9 @@ impl Histories {
     }
 
     pub(crate) fn dissenters(&self) -> ValidatorSet {
-        self.conflict
-            .as_ref()
-            .map(|conflict| conflict.dissenters)
-            .unwrap_or_default()
+        let on_certificates = self.conflict.as_ref().map(|conflict| conflict.dissenters);
+        let on_output = self.divergence.as_ref().map(|diverged| diverged.dissenters);
+        on_certificates.unwrap_or_default() | on_output.unwrap_or_default()
     }
 
     /// Whether a certificate for a settled slot may show that its sender has another history.
@@ -171,6 +174,13 @@ impl Histories {
         }
     }
 
+    pub(crate) fn on_divergence(&mut self, divergence: Divergence, out: &mut Effects) {
+        if !std::mem::replace(&mut self.is_outvoted, true) {
+            out.write_durably(Write::Divergence(Box::new(divergence.clone())));
+            (self.divergence, self.next_report_at) = (Some(divergence), Instant::default());
+        }
+    }
+
     /// Shows these peers our side of the conflict, if there is one, and asks for theirs.
     pub(crate) fn poll(&self, peers: ValidatorSet, out: &mut Effects) {
         let Some(Conflict { ours, .. }) = &self.conflict else {
@@ -212,8 +222,11 @@ impl Histories {
             .conflict
             .as_ref()
             .filter(|conflict| !conflict.dissenters.is_empty());
-        if now >= self.next_report_at && (conflict.is_some() || self.has_unknown_vote()) {
+        if now >= self.next_report_at && (conflict.is_some() || !self.may_sign()) {
             self.next_report_at = now + REPORT_INTERVAL;
+            if let Some(divergence) = &self.divergence {
+                out.report(Event::Diverged(Box::new(divergence.clone())));
+            }
             if let Some(conflict) = conflict {
                 out.report(Event::TwoHistories {
                     conflict: Box::new(conflict.clone()),

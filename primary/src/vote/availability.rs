@@ -39,6 +39,11 @@ impl Availability {
         }
     }
 
+    /// We cannot tell which charges the skipped commits have ended, so all end, as at a restart.
+    pub(crate) fn on_rejoined(&mut self, output: BTreeMap<(ValidatorIndex, WorkerId), Dedup>) {
+        (self.committed, self.reserves) = (output, BTreeMap::new());
+    }
+
     /// If so, the output drops the batch from any later block, and nobody needs to hold it for one.
     pub(crate) fn is_committed(&self, id: BatchId) -> bool {
         let dedup = self.committed.get(&(id.author, id.worker));

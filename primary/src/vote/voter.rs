@@ -48,6 +48,12 @@ impl Voter {
         self.votes.get(&author).copied().unwrap_or_default()
     }
 
+    /// `through` stands for whatever the key signed for the author up to its round.
+    pub(crate) fn stay_silent(&mut self, author: ValidatorIndex, through: LastVote) {
+        self.votes.insert(author, through);
+        self.candidates.remove(&author);
+    }
+
     /// Returns whether the header now waits for our vote.
     pub(crate) fn on_header(
         &mut self,

@@ -76,12 +76,21 @@ impl Harness {
     }
 
     pub(crate) fn unanswered(settings: Settings, storage: MemoryStorage) -> Self {
+        Self::recover(settings, storage, false)
+    }
+
+    pub(crate) fn recover(
+        settings: Settings,
+        storage: MemoryStorage,
+        has_lost_store: bool,
+    ) -> Self {
         let setup = Setup {
             me: 0,
             membership: membership(),
             settings: settings.clone(),
             signer: Arc::new(ToySigner(0)),
             roll_call_wait: Duration::from_secs(1),
+            has_lost_store,
         };
         let now = Instant::default();
         let primary = Primary::recover(setup, &storage, now).unwrap();
@@ -154,14 +163,17 @@ impl Harness {
     }
 
     /// Our peers fill their open slots with empty headers, up to this round.
-    pub(crate) fn advance_to(&mut self, last: Round) {
+    pub(crate) fn advance_to(&mut self, last: Round) -> Vec<Action> {
+        let mut actions = Vec::new();
         for round in self.primary.dag().highest_round().max(1)..=last {
             for creator in 1..4 {
                 if !self.primary.dag().is_settled(Slot { round, creator }) {
-                    self.receive(creator, certificate(self.header(round, creator, &[])));
+                    let header = self.header(round, creator, &[]);
+                    actions.extend(self.receive(creator, certificate(header)));
                 }
             }
         }
+        actions
     }
 }
 

@@ -58,19 +58,14 @@ struct Fate {
 #[derive(Default)]
 pub(super) struct Blindness {
     fates: BTreeMap<Digest, Fate>,
-    /// Each honest validator's oldest block.
-    oldest_blocks: BTreeMap<ValidatorIndex, u64>,
+    /// The oldest block that no honest validator has pruned.
+    kept_everywhere_from: u64,
 }
 
 impl Blindness {
     pub(super) fn void_batches(&self) -> u64 {
         let fates = self.fates.values();
         fates.filter(|fate| fate.is_void == Some(true)).count() as u64
-    }
-
-    /// The oldest block that no honest validator has pruned.
-    pub(super) fn kept_everywhere_from(&self) -> u64 {
-        self.oldest_blocks.values().copied().max().unwrap_or(0)
     }
 
     pub(super) fn on_placed(&mut self, me: ValidatorIndex, block: &Block) {
@@ -139,18 +134,22 @@ impl Blindness {
         })
     }
 
-    /// A validator may prune a closed batch only after an honest peer has.
+    /// A validator may prune a closed batch only after an honest peer has, or skip it by rejoining once
+    /// an honest peer has opened it.
     pub(super) fn on_pruned(
         &mut self,
         me: ValidatorIndex,
-        oldest_block: u64,
+        (oldest_block, is_rejoining): (u64, bool),
         blocks: &[Block],
     ) -> Result<(), Violation> {
-        let first = self.kept_everywhere_from() as usize;
-        self.oldest_blocks.insert(me, oldest_block);
+        let first = self.kept_everywhere_from as usize;
+        self.kept_everywhere_from = oldest_block.max(self.kept_everywhere_from);
         let pruned = blocks.get(first..oldest_block as usize).unwrap_or_default();
         let mut batches = pruned.iter().flat_map(|block| &block.batches);
-        let closed = batches.find(|batch| self.settled(me, batch).is_none());
+        let closed = batches.find(|batch| match is_rejoining {
+            true => self.fates[&batch.digest].settled_at.is_empty(),
+            false => self.settled(me, batch).is_none(),
+        });
         Check::Availability.require(
             closed.is_none(),
             format_args!("it is the first to prune {closed:?}, which is closed there"),

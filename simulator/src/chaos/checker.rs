@@ -17,6 +17,7 @@ use super::blindness::Blindness;
 use super::costs::Costs;
 use super::overtaking::Overtaking;
 use super::readers::Readers;
+use super::statements::Statements;
 use super::{Check, Violation};
 use crate::{Message, Observer, Process, Scenario, SourceEffects};
 
@@ -42,6 +43,8 @@ pub struct Checker {
     /// With the index of its block.
     output_batches: BTreeMap<BatchId, (BatchRef, u64)>,
     overtaking: Overtaking,
+    statements: Statements,
+    pub(super) rejoined: ValidatorSet,
     is_blind: bool,
     pub(super) blindness: Blindness,
     pub(super) costs: Costs,
@@ -65,6 +68,8 @@ impl Checker {
             accepted: BTreeMap::new(),
             output_batches: BTreeMap::new(),
             overtaking: Overtaking::default(),
+            statements: Statements::default(),
+            rejoined: ValidatorSet::default(),
             is_blind: scenario.settings.blind_batches,
             blindness: Blindness::default(),
             costs: Costs::new(scenario.stakes.len()),
@@ -195,10 +200,26 @@ impl Checker {
                         .require(is_same, format_args!("commit {} differs", commit.index))?;
                 }
                 Write::Block(block) => self.on_block(me, block)?,
+                Write::Checkpoint(checkpoint) => {
+                    self.statements.on_signed(&checkpoint.statement)?
+                }
+                Write::Snapshot(snapshot) => {
+                    let (statement, next) = (
+                        snapshot.checkpoint.statement,
+                        &mut self.next_blocks[me as usize].0,
+                    );
+                    *next = statement.blocks.max(*next);
+                    Check::Agreement.require(
+                        snapshot.is_whole(),
+                        format_args!("it keeps another state than that of {statement:?}"),
+                    )?;
+                }
                 Write::Prune(horizon) => {
                     self.readers.on_pruned(me, horizon.block, now);
                     if self.is_blind {
-                        self.blindness.on_pruned(me, horizon.block, &self.blocks)?;
+                        let starts_there = |write: &Write| matches!(write, Write::Snapshot(snapshot) if snapshot.checkpoint.statement.blocks == horizon.block);
+                        let pruned = (horizon.block, effects.writes.iter().any(starts_there));
+                        self.blindness.on_pruned(me, pruned, &self.blocks)?;
                     }
                 }
                 _ => {}
@@ -223,6 +244,13 @@ impl Checker {
                     false,
                     format_args!("it holds two certificates for {:?}", conflict.ours.slot()),
                 )?,
+                Action::Report(Event::Stated(stated)) => {
+                    self.statements.on_stated(stated, &self.blocks)?
+                }
+                Action::Report(Event::Rejoined(_)) => drop(self.rejoined.insert(me)),
+                Action::Report(Event::Diverged(divergence)) => {
+                    Check::Agreement.require(false, format_args!("it stops for {divergence:?}"))?
+                }
                 Action::Report(Event::UnknownVote(slot)) => Check::SignsOnce.require(
                     false,
                     format_args!("its store does not know its vote in {slot:?}"),
@@ -340,6 +368,7 @@ impl Checker {
                 // A few ballots for each author, and a round's early votes from each voter.
                 "ballots" => self.validators * (3 + self.validators),
                 "unfetched_batches" => 2 * MAX_HEADER_BATCHES,
+                "statements" => 32 * self.validators,
                 "granted_batches" => 8 * self.validators,
                 "reserved_bytes" => RESERVE_BYTES as usize,
                 _ => continue,

@@ -14,6 +14,7 @@ mod plan;
 mod readers;
 mod settling;
 mod speed;
+mod statements;
 
 use std::fmt;
 use std::time::Duration;
@@ -35,7 +36,8 @@ const STEP: Duration = Duration::from_millis(200);
 /// What a run checks, of honest validators only.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Check {
-    /// Certificates, commits and blocks are the same everywhere, and blocks have no gaps.
+    /// Certificates, commits, blocks and statements are the same everywhere. Blocks have no gaps, except
+    /// up to a checkpoint.
     Agreement,
     /// A block comes once, and after its parents.
     Ancestry,
@@ -97,8 +99,10 @@ pub struct Outcome {
     pub void_batches: u64,
     pub chain: Digest,
     pub settled_at: Instant,
-    /// The validators that were away for longer than their peers keep rounds. They need not settle,
-    /// and nor need the rest if that leaves them without a quorum.
+    /// The validators that have gone on from a checkpoint.
+    pub rejoined: ValidatorSet,
+    /// Without checkpoints, those that were away for longer than their peers keep rounds. They need not
+    /// settle, and nor need the rest if that leaves them without a quorum.
     pub stranded: ValidatorSet,
     /// The latency afterwards over its yardstick, in hundredths, if there was a quorum to measure.
     pub slowdown: Option<u64>,
@@ -177,6 +181,7 @@ impl Plan {
                 .map(|block| block.chain)
                 .unwrap_or_default(),
             settled_at: simulation.now(),
+            rejoined: checker.rejoined,
             stranded,
             slowdown: None,
         })

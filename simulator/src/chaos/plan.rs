@@ -94,7 +94,9 @@ impl Plan {
             plan.scenario.opt_outs = dice.opt_outs(plan.scenario.live());
             plan.scenario.settings.commit_early = dice.one_in(2);
         }
-        plan.sometimes_dod().sometimes_blind()
+        plan.sometimes_dod()
+            .sometimes_blind()
+            .sometimes_losing_a_store()
     }
 
     /// The same plan with a leader in every round, and early proposals unless it is the baseline's.

@@ -34,7 +34,12 @@ pub(super) fn check<O: Observer>(
         .max()
         .unwrap_or(0);
     let mut stranded = ValidatorSet::default();
+    let has_checkpoints = simulation.scenario().settings.makes_checkpoints();
     for (validator, status) in statuses.iter().filter(|(_, status)| status.is_stranded) {
+        Check::Progress.require(
+            !has_checkpoints,
+            format_args!("validator {validator} has not rejoined: {status:?}"),
+        )?;
         let is_true = oldest_kept
             > status
                 .round
@@ -60,6 +65,15 @@ pub(super) fn check<O: Observer>(
             last_round > healed_round,
             format_args!(
                 "validator {validator} has output nothing above round {healed_round}: {status:?}"
+            ),
+        )?;
+    }
+    for (validator, status) in statuses.iter().filter(|_| has_checkpoints) {
+        let newest = status.checkpoint.as_ref();
+        Check::Progress.require(
+            newest.is_some_and(|newest| newest.statement.round > healed_round),
+            format_args!(
+                "validator {validator} has no checkpoint above round {healed_round}: {status:?}"
             ),
         )?;
     }

@@ -22,6 +22,11 @@ pub enum Fault {
         is_power_cut: bool,
         lasts: Duration,
     },
+    /// The primary dies with all of its store, and starts again with the operator's word for that.
+    LoseStore {
+        validator: ValidatorIndex,
+        lasts: Duration,
+    },
     /// The process takes no turn, and its connections stay open.
     Freeze { process: Process, lasts: Duration },
     /// The connection between two neighbours closes, and cannot reopen meanwhile.
@@ -63,6 +68,14 @@ impl<O: Observer> Simulation<O> {
                     self.crash(process, is_power_cut);
                     self.after(lasts, process, Event::Start);
                 }
+            }
+            Fault::LoseStore { validator, lasts } => {
+                self.strike(Fault::Crash {
+                    process: Process::primary(validator),
+                    is_power_cut: false,
+                    lasts,
+                });
+                (self.validators[validator as usize].primary).lose_store(&self.scenario);
             }
             Fault::Freeze { process, lasts } => {
                 let mailbox = self.mailbox(process);

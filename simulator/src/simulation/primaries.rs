@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use mrv_config::ValidatorIndex;
-use mrv_primary::{Action, Effects, MemoryStorage, Primary, Setup, Write};
+use mrv_primary::{Action, Effects, MemoryStorage, Primary, Setup, Storage, Write};
 use mrv_types::{Instant, Membership, PrimaryMessage, StorageError, Verifier, codec};
 
 use super::disguise::{Disguise, pass_roll_call};
@@ -23,6 +23,7 @@ pub(super) struct PrimaryProcess {
     keys: Arc<CountingKeys>,
     verifier: Verifier,
     disguise: Disguise,
+    has_lost_store: bool,
 }
 
 impl PrimaryProcess {
@@ -35,20 +36,30 @@ impl PrimaryProcess {
             verifier: Verifier::new(me, membership.clone(), keys.clone()),
             keys,
             disguise: Disguise::default(),
+            has_lost_store: false,
         }
+    }
+
+    pub(super) fn lose_store(&mut self, scenario: &Scenario) {
+        self.disk = Disk::new(MemoryStorage::apply, scenario.tracks_flushes);
+        self.has_lost_store = true;
     }
 }
 
 impl<O: Observer> Simulation<O> {
     pub(super) fn start_primary(&mut self, me: ValidatorIndex) -> Result<(), StorageError> {
+        // The operator gives the flag until one start has got as far as its first write.
+        let process = &mut self.validators[me as usize].primary;
+        let saved = process.disk.store.saved()?;
+        process.has_lost_store &= !saved.is_lost && saved.votes.is_empty();
         let setup = Setup {
             me,
             membership: self.membership.clone(),
             settings: self.scenario.settings_of(me),
-            signer: self.validators[me as usize].primary.keys.clone(),
+            signer: process.keys.clone(),
             roll_call_wait: REDIAL_DELAY,
+            has_lost_store: process.has_lost_store,
         };
-        let process = &mut self.validators[me as usize].primary;
         process.disk.write(Vec::new(), true);
         process.machine = Some(Primary::recover(setup, &process.disk.store, self.now)?);
         Ok(())

@@ -266,8 +266,9 @@ fn a_validator_away_for_thousands_of_rounds_catches_up_in_bounded_memory_without
 }
 
 #[test]
-fn a_validator_away_for_longer_than_its_peers_keep_rounds_says_so() {
+fn without_checkpoints_a_validator_away_for_longer_than_its_peers_keep_rounds_says_so() {
     let mut plan = fast_rounds(2000);
+    plan.scenario.settings.checkpoints = false;
     plan.scenario.settings.retain_rounds = 50;
     plan.faults
         .push((at_ms(100), power_cut(Process::primary(3), 1500)));
@@ -295,6 +296,7 @@ fn a_validator_that_returns_at_its_peers_horizon_catches_up_or_says_that_it_cann
     {
         let mut plan = four_validators(0);
         plan.scenario.model.jitter = ms(40);
+        plan.scenario.settings.checkpoints = false;
         (
             plan.scenario.settings.gc_depth,
             plan.scenario.settings.retain_rounds,

@@ -10,6 +10,7 @@ mod model;
 mod opt_outs;
 mod planted;
 mod planted_rules;
+mod rejoining;
 mod secrecy;
 mod seeds;
 mod shoal;

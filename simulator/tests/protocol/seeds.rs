@@ -28,7 +28,7 @@ fn the_quick_seeds_hold_every_misbehaviour_fault_and_rule() {
     let plans: String = (0..QUICK_SEEDS)
         .map(|seed| Plan::from_seed(seed).to_string())
         .collect();
-    let others = "Crash Freeze Disconnect Stall Delay Tusk Bullshark Shoal StoppingTime FixedWindow Creator Shuffled Dod";
+    let others = "Crash LoseStore Freeze Disconnect Stall Delay Tusk Bullshark Shoal StoppingTime FixedWindow Creator Shuffled Dod";
     assert!(plans.contains("blind_batches: true") && plans.contains("blind_batches: false"));
     assert!(plans.contains("commit_early: false"));
     let misbehaviours: Vec<_> = Misbehaviour::ALL

@@ -7,14 +7,18 @@ use mrv_types::StorageError;
 use super::{Checker, Severity};
 use crate::identity::Folder;
 use crate::primary_store::{refuse_half_adopted, saved};
-use crate::tables::{BLOCKS, CERTIFICATES, COMMITS, VOID};
+use crate::tables::{BLOCKS, CERTIFICATES, CHECKPOINTS, COMMITS, VOID};
 
 pub(super) fn check(folder: &Folder, checker: &mut Checker<'_>) -> Result<(), StorageError> {
     if let Err(refusal) = refuse_half_adopted(folder) {
         checker.find(Severity::Fatal, refusal.0);
         return Ok(());
     }
-    let resume_point = saved(folder)?.resume_point;
+    let saved = saved(folder)?;
+    if saved.snapshot.is_some_and(|snapshot| !snapshot.is_whole()) {
+        return Err(folder.damage("the state at a checkpoint is not the one that it signs"));
+    }
+    let resume_point = saved.resume_point;
     let mut certificates = 0;
     for entry in folder.all(&CERTIFICATES) {
         let ((round, author), certificate) = entry?;
@@ -25,6 +29,7 @@ pub(super) fn check(folder: &Folder, checker: &mut Checker<'_>) -> Result<(), St
         certificates += 1;
     }
     folder.all(&VOID).try_for_each(|entry| entry.map(drop))?;
+    (folder.all(&CHECKPOINTS)).try_for_each(|entry| entry.map(drop))?;
     checker.keep_damage(check_commits(folder, &resume_point))?;
     checker.keep_damage(check_blocks(folder, &resume_point))?;
     checker.report.summary = Some(format!(

@@ -1,5 +1,6 @@
 //! The Byzantine validators: one small mock for each misbehaviour. None forges a signature.
 
+mod checkpoints;
 mod combined;
 mod envelopes;
 mod floods;
@@ -94,6 +95,10 @@ misbehaviours! {
         "sends copies of its messages with a bit changed";
     ReplayOldRun, "replay-old-run", lies::OldRunReplayer,
         "sends certificates from an earlier committee with the same keys";
+    FalseStatements, "false-statements", checkpoints::FalseSigner,
+        "signs other outputs, also far ahead, and asks for the state in a loop";
+    FalseState, "false-state", checkpoints::StateFalsifier::default(),
+        "signs no output, and gives a peer that rejoins an old, changed or endless state, or none";
     BadShares, "bad-shares", envelopes::ParcelSpoiler,
         "gives good shares to a bare quorum, and its own to one peer";
     OffPolynomial, "off-polynomial", envelopes::CrookedDealer,

@@ -1,0 +1,178 @@
+//! What a quorum's statements do, and what fewer cannot.
+
+use mrv_config::{Settings, ValidatorIndex};
+use mrv_crypto::Digest;
+use mrv_primary::{Action, Event, MemoryStorage};
+use mrv_toy::ToySigner;
+use mrv_types::{Attestation, PrimaryMessage, Signer, StatePiece, Statement};
+
+use crate::harness::*;
+
+fn statements(actions: &[Action]) -> Vec<Statement> {
+    let stated = |action: &Action| match action {
+        Action::Report(Event::Stated(statement)) => Some(**statement),
+        _ => None,
+    };
+    actions.iter().filter_map(stated).collect()
+}
+
+fn attest(harness: &mut Harness, peer: ValidatorIndex, statement: Statement) -> Vec<Action> {
+    let attestation = Attestation {
+        statement,
+        signature: ToySigner(peer).sign(&statement.digest()),
+    };
+    harness.receive(peer, PrimaryMessage::Attestation(Box::new(attestation)))
+}
+
+fn short_history() -> Settings {
+    Settings {
+        gc_depth: 4,
+        retain_rounds: 4,
+        ..Settings::default()
+    }
+}
+
+/// Advances, with each statement signed by two peers.
+fn advance_signed(harness: &mut Harness, last: u64) {
+    for round in harness.primary.dag().highest_round()..=last {
+        for statement in statements(&harness.advance_to(round)) {
+            (1..3).for_each(|peer| drop(attest(harness, peer, statement)));
+        }
+    }
+}
+
+fn state_of(harness: &mut Harness) -> Option<StatePiece> {
+    sent(&harness.receive(1, PrimaryMessage::FetchState)).find_map(|message| match message {
+        PrimaryMessage::State(piece) => Some((**piece).clone()),
+        _ => None,
+    })
+}
+
+#[test]
+fn signatures_count_whether_they_come_before_our_statement_or_after_it() {
+    let statement = statements(&Harness::new().advance_to(12))[0];
+    let mut harness = Harness::new();
+    attest(&mut harness, 3, statement);
+    harness.advance_to(12);
+    attest(&mut harness, 3, statement);
+    assert_eq!(harness.primary.status().checkpoint, None);
+    attest(&mut harness, 1, statement);
+    // A faulty peer may have given its signature to us alone, so the others still need ours.
+    let is_ours = |message: &PrimaryMessage| matches!(message, PrimaryMessage::Attestation(ours) if ours.statement == statement);
+    assert!(sent(&harness.wait(400)).any(is_ours));
+    let checkpoint = harness.restart().primary.status().checkpoint.unwrap();
+    assert_eq!(checkpoint.signers, [0, 1, 3].into_iter().collect());
+    let verifier = mrv_toy::verifier(1, &membership());
+    assert_eq!(verifier.check_checkpoint(&checkpoint), Ok(()));
+}
+
+#[test]
+fn validity_stake_that_signs_another_output_stops_ours_for_good_and_one_peer_cannot() {
+    let mut harness = Harness::new();
+    let other = Statement {
+        chain: Digest([1; 32]),
+        ..statements(&harness.advance_to(12))[0]
+    };
+    (0..3).for_each(|_| drop(attest(&mut harness, 3, other)));
+    assert!(!harness.primary.status().is_outvoted);
+    attest(&mut harness, 2, other);
+    let is_report = |action: &Action| matches!(action, Action::Report(Event::Diverged(_)));
+    assert!(harness.wait(1).iter().any(is_report));
+
+    let mut harness = harness.restart();
+    let before = harness.primary.status();
+    assert!(before.is_outvoted && before.dissenters == (2..4).collect());
+    harness.advance_to(20);
+    assert_eq!(harness.primary.status().resume_point, before.resume_point);
+    assert_eq!(sent(&harness.wait(60_000)).count(), 0);
+}
+
+#[test]
+fn pruning_waits_for_checkpoints_unless_they_are_off() {
+    let horizon = |harness: &Harness| harness.primary.status().resume_point.horizon.round;
+    let mut harness = Harness::start(short_history(), MemoryStorage::default());
+    harness.advance_to(60);
+    assert_eq!(horizon(&harness), 0);
+    advance_signed(&mut harness, 100);
+    let signed = harness.primary.status().checkpoint.unwrap().statement.round;
+    harness.advance_to(160);
+    assert!((signed - 16..=signed - 4).contains(&horizon(&harness)));
+
+    let off = Settings {
+        checkpoints: false,
+        ..short_history()
+    };
+    let mut harness = Harness::start(off, MemoryStorage::default());
+    assert_eq!(statements(&harness.advance_to(60)), []);
+    assert!(horizon(&harness) > 40);
+}
+
+#[test]
+fn one_peer_gets_the_state_a_few_times_a_second_and_can_make_us_keep_few_statements() {
+    let mut harness = Harness::new();
+    assert_eq!(state_of(&mut harness), None);
+    advance_signed(&mut harness, 20);
+    let answers: Vec<_> = (0..100).filter_map(|_| state_of(&mut harness)).collect();
+    assert_eq!(answers.len(), 4);
+    for ahead in 1..1000 {
+        let mut statement = answers[0].checkpoint.statement;
+        statement.round += 100 * ahead;
+        attest(&mut harness, 3, statement);
+    }
+    assert!(
+        harness
+            .primary
+            .status()
+            .queues
+            .contains(&("statements", 32))
+    );
+}
+
+#[test]
+fn a_state_is_taken_only_from_the_peer_asked_if_it_is_signed_recent_and_needed() {
+    let mut ahead = Harness::start(short_history(), MemoryStorage::default());
+    advance_signed(&mut ahead, 30);
+    let old = state_of(&mut ahead).unwrap();
+    advance_signed(&mut ahead, 100);
+    let sound = state_of(&mut ahead).unwrap();
+    let mut changed = sound.clone();
+    changed.bytes[8] ^= 1;
+    let oldest_round = ahead.primary.status().resume_point.horizon.round;
+
+    let mut harness = Harness::start(short_history(), MemoryStorage::default());
+    (1..4).for_each(|peer| {
+        drop(harness.turn(|primary, now, out| primary.on_connected(peer, now, out)))
+    });
+    let next_asked = |harness: &mut Harness| {
+        let is_request = |action: Action| match action {
+            Action::Send(peer, PrimaryMessage::FetchState) => Some(peer),
+            _ => None,
+        };
+        (0..300).find_map(|_| harness.wait(100).into_iter().find_map(is_request))
+    };
+    let give = |harness: &mut Harness, peer, piece: &StatePiece| {
+        harness.receive(peer, PrimaryMessage::State(Box::new(piece.clone())));
+        harness.primary.status().resume_point.blocks
+    };
+    harness.receive(3, PrimaryMessage::FetchEnd { oldest_round });
+    assert_eq!(next_asked(&mut harness), None);
+    assert_eq!(give(&mut harness, 3, &sound), 0);
+    harness.receive(2, PrimaryMessage::FetchEnd { oldest_round });
+    for piece in [&old, &changed] {
+        let asked = next_asked(&mut harness).unwrap();
+        assert_eq!(give(&mut harness, asked % 3 + 1, &sound), 0);
+        assert_eq!(give(&mut harness, asked, piece), 0);
+    }
+
+    let asked = next_asked(&mut harness).unwrap();
+    let [mut first, mut second] = [sound.clone(), sound.clone()];
+    (second.bytes, first.is_last) = (first.bytes.split_off(10), false);
+    assert_eq!(give(&mut harness, asked, &first), 0);
+    let blocks = sound.checkpoint.statement.blocks;
+    assert_eq!(give(&mut harness, asked, &second), blocks);
+    // Its DAG is empty, and gives no parents for a header.
+    let mut harness = harness.restart();
+    assert_eq!(proposal(&harness.wait(1000)), None);
+    assert_eq!(harness.primary.status().resume_point.blocks, blocks);
+    assert_eq!(state_of(&mut harness), Some(sound));
+}
