@@ -91,6 +91,24 @@ fn a_slow_link_or_disk_slows_the_clients_and_loses_nothing() {
     }
 }
 
+/// Such a disk makes for long turns, each of which stores far more than an idle one may open.
+#[test]
+fn blind_batches_are_opened_as_fast_as_a_full_disk_queue_stores_them() {
+    let [plain, blind] = [false, true].map(|blind_batches| {
+        let stakes = Stakes::new(vec![1; 10]).unwrap();
+        let mut scenario = Scenario::new(stakes, Load::new(400_000, ms(15_000)), 1);
+        scenario.model.disk_bytes_per_s = 140_000_000;
+        scenario.settings.blind_batches = blind_batches;
+        let mut simulation = Simulation::new(scenario.clone(), Meter::new(scenario.live()));
+        simulation.run_until(scenario.load.end()).unwrap();
+        simulation.observer.output()
+    });
+    assert!(
+        plain > 1_000_000 && blind > plain * 3 / 4,
+        "{plain} {blind}"
+    );
+}
+
 #[test]
 fn the_trace_gives_the_order_of_the_output() {
     let scenario = scenario(1000, 1);

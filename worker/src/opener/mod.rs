@@ -36,7 +36,8 @@ const FIRST_ASK_AFTER: Duration = Duration::from_millis(400);
 const MAX_ASK_INTERVAL_MS: u64 = 2000;
 /// The primary repeats what it still needs.
 const LIFETIME: Duration = Duration::from_secs(30);
-/// Further work waits for the next turn, so that a backlog does not hold up acknowledgements.
+/// Further work waits for the next turn, so that a backlog does not hold up acknowledgements. A turn
+/// also opens twice what the last one stored, or an overload would starve the output.
 const MAX_BYTES_PER_TURN: u64 = 16 << 20;
 /// A batch's first request goes to about this many peers, so that a backlog is spread over all.
 const FIRST_ASKED_PEERS: usize = 8;
@@ -78,6 +79,8 @@ pub(crate) struct Opener {
     opened_blocks: Range<u64>,
     peers_pruned: PeersPruned,
     ask_at: Option<Instant>,
+    /// What opening the batches that the last turn stored will take, as bytes read.
+    stored_bytes: u64,
 }
 
 impl Opener {
@@ -96,6 +99,7 @@ impl Opener {
             opened_blocks: 0..0,
             peers_pruned: PeersPruned::default(),
             ask_at: None,
+            stored_bytes: 0,
         }
     }
 
@@ -154,6 +158,7 @@ impl Opener {
 
     /// The storage has the batch from the next turn on.
     pub(crate) fn on_stored(&mut self, batch: &BatchRef) {
+        self.stored_bytes += batch.frame_bytes() + self.keys.scheme().work_bytes();
         if let Some(closed) = self.closed.get(&batch.digest) {
             self.due.insert(closed.placed());
         }
@@ -215,7 +220,8 @@ impl Opener {
         };
         // Before any batch settles, since the storage has its opening only from the next turn on.
         self.answer(storage, allowance, now, out)?;
-        while turn.bytes < MAX_BYTES_PER_TURN
+        let most_bytes = MAX_BYTES_PER_TURN + 2 * std::mem::take(&mut self.stored_bytes);
+        while turn.bytes < most_bytes
             && let Some(Placed { batch: digest, .. }) = self.due.pop_first()
         {
             if let Some(mut closed) = self.closed.remove(&digest) {
