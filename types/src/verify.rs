@@ -85,45 +85,32 @@ impl Verifier {
         Ok(Verified { sender, message })
     }
 
-    /// Gives each message the outcome that [`Self::verify`] would, at a fraction of the cost: the
+    /// Gives each position the outcome that [`Self::verify`] would, at a fraction of the cost: the
     /// signatures of votes and certificates are checked in batches, whoever sent them.
     ///
     /// If a batch fails, its messages are checked again one by one, which finds a
-    /// [suspect](Self::is_suspect). A suspect's messages are left unchecked, as `None`, for the caller
-    /// to charge and verify singly. So a peer can spoil only the batches under way when it first lies.
-    pub fn verify_together(
-        &self,
-        messages: &[(ValidatorIndex, &PrimaryMessage)],
-    ) -> Vec<Option<Checked>> {
-        let mut outcomes = Vec::with_capacity(messages.len());
-        while outcomes.len() < messages.len() {
+    /// [suspect](Self::is_suspect). A suspect's messages get no outcome, for the caller to charge
+    /// and verify singly. So a peer can spoil only the batches under way when it first lies.
+    pub fn verify_arrivals(&self, arrivals: &[Arrival<'_>]) -> BTreeMap<usize, Checked> {
+        let (mut outcomes, mut rest) = (BTreeMap::new(), arrivals.iter().peekable());
+        while rest.peek().is_some() {
             let (mut batch, mut members) = (Vec::new(), Vec::new());
-            for &(sender, message) in &messages[outcomes.len()..] {
-                members.push((sender, message, self.join(&mut batch, sender, message)));
-                if batch.len() >= BATCH_SIGNATURES {
-                    break;
-                }
+            while let Some(&(position, (sender, message))) =
+                rest.next_if(|_| batch.len() < BATCH_SIGNATURES)
+            {
+                let has_joined = self.join(&mut batch, sender, message);
+                members.push((position, sender, message.clone(), has_joined));
             }
             let all_hold = self.keys.verify_all(&batch);
-            outcomes.extend(members.into_iter().map(|(sender, message, has_joined)| {
-                let message = message.clone();
+            for (position, sender, message, has_joined) in members {
                 if has_joined && all_hold {
-                    Some(Ok(Verified { sender, message }))
-                } else {
-                    (!self.is_suspect(sender)).then(|| self.verify(sender, message))
+                    outcomes.insert(position, Ok(Verified { sender, message }));
+                } else if !self.is_suspect(sender) {
+                    outcomes.insert(position, self.verify(sender, message));
                 }
-            }));
+            }
         }
         outcomes
-    }
-
-    /// The same, with the outcomes by position.
-    pub fn verify_arrivals(&self, arrivals: &[Arrival<'_>]) -> BTreeMap<usize, Checked> {
-        let (positions, messages): (Vec<_>, Vec<_>) = arrivals.iter().copied().unzip();
-        let outcomes = positions.into_iter().zip(self.verify_together(&messages));
-        outcomes
-            .filter_map(|(position, checked)| Some((position, checked?)))
-            .collect()
     }
 
     /// Whether this verifier has ever refused a message of the peer's.

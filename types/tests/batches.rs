@@ -87,10 +87,11 @@ fn together(verifier: &Verifier, turn: &[Sent]) -> Vec<Option<Result<Sent, Inval
     let turn: Vec<_> = turn
         .iter()
         .map(|(peer, message)| (*peer, message))
+        .enumerate()
         .collect();
-    let outcomes = verifier.verify_together(&turn).into_iter();
-    outcomes
-        .map(|outcome| Some(outcome?.map(|verified| verified.into_parts())))
+    let mut outcomes = verifier.verify_arrivals(&turn);
+    (0..turn.len())
+        .map(|position| Some(outcomes.remove(&position)?.map(|good| good.into_parts())))
         .collect()
 }
 

@@ -33,6 +33,7 @@ struct Ballot {
 }
 
 pub(crate) struct Aggregator {
+    validators: usize,
     ballots: BTreeMap<Digest, Ballot>,
     /// Each author's ballots, oldest first.
     newest: Vec<VecDeque<(Round, Digest)>>,
@@ -54,6 +55,7 @@ impl Aggregator {
             Consensus::Shoal => MAX_SHARING_VALIDATORS_UNDER_SHOAL,
         };
         Self {
+            validators,
             ballots: BTreeMap::new(),
             newest: vec![VecDeque::new(); validators],
             early: vec![Vec::new(); validators],
@@ -71,11 +73,9 @@ impl Aggregator {
 
     /// How long shared votes should wait for company. Checked one by one, they cost three times as much.
     pub(crate) fn gathering_time(&self) -> Duration {
-        match self.early.len() {
-            validators if self.shares_votes() && validators > MAX_SHARING_VALIDATORS => {
-                GATHERING_PER_VALIDATOR * validators as u32
-            }
-            _ => Duration::ZERO,
+        match self.shares_votes() && self.validators > MAX_SHARING_VALIDATORS {
+            true => GATHERING_PER_VALIDATOR * self.validators as u32,
+            false => Duration::ZERO,
         }
     }
 
@@ -137,7 +137,7 @@ impl Aggregator {
     /// How many more of a voter's votes may overtake their headers.
     pub(crate) fn room_for_early_votes(&self, voter: ValidatorIndex) -> usize {
         let early = self.early.get(voter as usize).filter(|_| self.is_small);
-        early.map_or(0, |early| self.early.len().saturating_sub(early.len()))
+        early.map_or(0, |early| self.validators.saturating_sub(early.len()))
     }
 
     /// `our_round` is the highest in our DAG.

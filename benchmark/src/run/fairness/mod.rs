@@ -81,10 +81,10 @@ fn score(design: &Design, strategy: Option<Strategy>, run: u64) -> Result<Scored
 }
 
 fn blind_settings(design: &Design) -> Settings {
-    let mut settings = Settings::default();
-    Preset::Recommended.apply(&mut settings);
-    settings.consensus = design.consensus;
-    settings
+    Settings {
+        consensus: design.consensus,
+        ..Preset::Recommended.settings()
+    }
 }
 
 fn gather<T>(finished: mpsc::Receiver<Result<T>>, total: usize) -> Result<Vec<T>> {
