@@ -1,15 +1,16 @@
-//! No proof causes a panic, also if a quorum has signed it, and none shows another range than it claims.
+//! No proof causes a panic, also if a quorum has signed it, and none gives a transaction outside its range.
 
 #![no_main]
 
 #[path = "../../proof/tests/proving/forgery.rs"]
 mod forgery;
 
+use std::io::{self, Cursor};
 use std::sync::{Arc, LazyLock};
 
 use mrv_crypto::{Digest, Signature};
 use mrv_proof::format::{Entry, FIRST_LINE, Reader, Record};
-use mrv_proof::{Trusted, verify};
+use mrv_proof::{Place, Sink, Trusted, verify};
 use mrv_types::Keyring;
 
 struct AnyKeys;
@@ -17,6 +18,15 @@ struct AnyKeys;
 impl Keyring for AnyKeys {
     fn verify(&self, _: u32, _: &Digest, _: &Signature) -> bool {
         true
+    }
+}
+
+struct Places(Vec<u64>);
+
+impl Sink for Places {
+    fn transaction(&mut self, place: Place, _: &[u8]) -> io::Result<()> {
+        self.0.push(place.block);
+        Ok(())
     }
 }
 
@@ -30,7 +40,7 @@ static COMMITTEES: LazyLock<[Trusted; 2]> = LazyLock::new(|| {
 
 libfuzzer_sys::fuzz_target!(|file: &[u8]| {
     for trusted in &*COMMITTEES {
-        let _ = verify(file, trusted, &mut ());
+        let _ = verify(Cursor::new(file), trusted, &mut ());
     }
     // A changed header breaks the chain, and would never reach MRV.
     let Ok(mut reader) = Reader::new(file) else {
@@ -49,8 +59,10 @@ libfuzzer_sys::fuzz_target!(|file: &[u8]| {
         .iter()
         .for_each(|record| record.append_to(&mut signed));
     for trusted in &*COMMITTEES {
-        if let Ok(proved) = verify(&signed[..], trusted, &mut ()) {
-            assert!(proved.blocks == claimed && *claimed.end() < statement.blocks);
+        let mut places = Places(Vec::new());
+        if let Ok(proved) = verify(Cursor::new(&signed), trusted, &mut places) {
+            assert!(places.0.is_sorted() && places.0.iter().all(|block| claimed.contains(block)));
+            assert!(places.0.len() as u64 == proved.transactions);
             assert!(*proved.slices.end() <= statement.commit);
         }
     }

@@ -4,6 +4,7 @@
 #[expect(dead_code, reason = "the tests use the rest")]
 mod world;
 
+use std::io::Cursor;
 use std::time::Duration;
 
 use peak_alloc::PeakAlloc;
@@ -18,7 +19,7 @@ fn cpu_time() -> Duration {
 }
 
 fn main() {
-    let world = World::new(r#"{"retain_rounds": 200000}"#, 100_100);
+    let world = World::new(r#"{"retain_rounds": 200000}"#, 112_000);
     println!("| blocks | proof | CPU | peak heap |\n|---:|---:|---:|---:|");
     for blocks in [1, 4_000, 40_000, 400_000] {
         let proof = encode(&world.prove(0..=blocks - 1).unwrap());
@@ -26,7 +27,7 @@ fn main() {
         HEAP.reset_peak_usage();
         let mut times = [(); 5].map(|()| {
             let start = cpu_time();
-            mrv_proof::verify(&proof[..], &world.trusted, &mut ()).unwrap();
+            mrv_proof::verify(Cursor::new(&proof), &world.trusted, &mut ()).unwrap();
             cpu_time() - start
         });
         times.sort();

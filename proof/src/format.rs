@@ -171,7 +171,7 @@ impl<R: Read> Reader<R> {
             return Ok(Some(Record::Batch(body.into())));
         }
         match codec::decode::<Entry>(&body) {
-            // So no byte of a proof can change without a change in what it says.
+            // So a changed byte is a changed field, which a later check sees.
             Ok(entry) if codec::encode(&entry) == body => Ok(Some(Record::Entry(entry))),
             Ok(_) => Err(self.malformed("a record that is not in its shortest form")),
             Err(cause) => Err(self.malformed(cause.0)),

@@ -2,13 +2,13 @@
 //!
 //! The engine gets no previews and no promises, so the order rests on the signed commits alone.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
 use mrv_config::{Ordering, Round};
 use mrv_consensus::tusk_order;
 use mrv_executor::{Engine, Vertex, VertexId};
 use mrv_primary::engine_vertex;
-use mrv_types::{CommittedVertex, Slot};
+use mrv_types::{CommittedVertex, Slot, ValidatorSet};
 
 use crate::{Refusal, Trusted};
 
@@ -19,6 +19,11 @@ pub(crate) struct Order {
     gc_depth: Round,
     /// The last leader's round, unless this is the first slice.
     frontier: Option<Round>,
+    /// The proof's blocks above the garbage-collection round, by round.
+    committed: BTreeMap<Round, ValidatorSet>,
+    /// Below this round, blocks may have come in slices before the proof's first.
+    whole_from: Round,
+    unsealed: BTreeSet<u64>,
     /// The blocks that the engine has not released yet, each with its index.
     waiting: VecDeque<(u64, VertexId)>,
 }
@@ -40,6 +45,9 @@ impl Order {
             rule: trusted.rule(),
             gc_depth: trusted.settings.gc_depth,
             frontier: None,
+            committed: BTreeMap::new(),
+            whole_from: 1,
+            unsealed: BTreeSet::new(),
             waiting: VecDeque::new(),
         }
     }
@@ -56,13 +64,8 @@ impl Order {
         };
         let commit = tusk_order(blocks)
             .ok_or_else(|| refusal(&"its blocks are not one leader and its ancestors"))?;
-        let (lowest, leader) = (commit[0].slot.round, commit[commit.len() - 1].slot.round);
-        // This also bounds how many slices the engine holds at a time.
-        if (self.frontier.replace(leader))
-            .is_some_and(|last| leader <= last || lowest + self.gc_depth <= last)
-        {
-            return Err(refusal(&"its rounds do not follow the last leader's"));
-        }
+        self.check_history(slice, &commit)
+            .map_err(|cause| refusal(&cause))?;
         let vertex = |vertex: &CommittedVertex| engine_vertex(vertex.slot, vertex.parents);
         let commit: Vec<_> = commit.iter().map(vertex).collect();
         let ids = blocks.iter().map(|block| vertex_id(block.slot));
@@ -70,6 +73,10 @@ impl Order {
         let order: Vec<_> = match &mut self.engine {
             Some(engine) => {
                 let step = engine.commit(&commit).map_err(|cause| refusal(&cause))?;
+                self.unsealed.insert(slice);
+                for sealed in &step.sealed {
+                    self.unsealed.remove(&sealed.slice);
+                }
                 step.released.iter().map(|next| next.vertex).collect()
             }
             None => commit.iter().map(Vertex::id).collect(),
@@ -87,13 +94,43 @@ impl Order {
         Ok(commit)
     }
 
-    /// Fails unless the order is confirmed up to this block.
-    pub(crate) fn finish(&self, last_block: u64) -> Result<(), Refusal> {
-        match (&self.engine, self.waiting.front()) {
-            (Some(engine), Some(&(block, _))) if block <= last_block => Err(Refusal::Unsettled {
-                slice: engine.oldest_unfinished_slice(),
-            }),
+    /// Fails unless the slices up to this one have sealed, and so all their blocks are released.
+    pub(crate) fn finish(&self, last_slice: u64) -> Result<(), Refusal> {
+        match self.unsealed.first() {
+            Some(&slice) if slice <= last_slice => Err(Refusal::Unsettled { slice }),
             _ => Ok(()),
         }
+    }
+
+    /// Whether the commit has each of its leader's ancestors that is due, and no block again.
+    fn check_history(&mut self, slice: u64, commit: &[CommittedVertex]) -> Result<(), String> {
+        let (lowest, leader) = (commit[0].slot.round, commit[commit.len() - 1].slot.round);
+        let last = self.frontier.replace(leader);
+        let gc_round = last.unwrap_or(0).saturating_sub(self.gc_depth);
+        // This also bounds how many slices the engine holds at a time.
+        if last >= Some(leader) || lowest <= gc_round {
+            return Err("its rounds do not follow the last leader's".into());
+        }
+        if last.is_none() && slice > 0 {
+            self.whole_from = leader;
+        }
+        self.whole_from = self.whole_from.max(gc_round + 1);
+        self.committed = self.committed.split_off(&(gc_round + 1));
+        for &CommittedVertex { slot, parents } in commit {
+            let (id, round) = (vertex_id(slot), slot.round - 1);
+            let missing = parents - self.committed.get(&round).copied().unwrap_or_default();
+            if let Some(creator) = missing.iter().next().filter(|_| round >= self.whole_from) {
+                return Err(format!("it leaves out {round}:{creator}, a parent of {id}"));
+            }
+            if !self
+                .committed
+                .entry(slot.round)
+                .or_default()
+                .insert(slot.creator)
+            {
+                return Err(format!("{id} is in an earlier slice too"));
+            }
+        }
+        Ok(())
     }
 }

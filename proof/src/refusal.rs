@@ -16,6 +16,7 @@ pub enum Refusal {
     #[error("it is cut short")]
     CutShort,
     #[error("it is malformed at byte {offset}: {cause}")]
+    #[non_exhaustive]
     Malformed { offset: u64, cause: String },
     #[error("it is too large: it has {0}")]
     TooLarge(String),
@@ -28,26 +29,32 @@ pub enum Refusal {
     #[error("it has {0}")]
     Checkpoint(&'static str),
     #[error("it claims blocks {from} to {to}, which its slices and its checkpoint do not cover")]
+    #[non_exhaustive]
     Uncovered { from: u64, to: u64 },
     #[error("block {block} has {cause}")]
+    #[non_exhaustive]
     Header { block: u64, cause: &'static str },
     #[error(
         "block {block} does not follow from the chain before it: it is changed or out of place, or a block is left out"
     )]
+    #[non_exhaustive]
     Chain { block: u64 },
     #[error("its blocks do not lead to the chain that the checkpoint signs")]
     Unsigned,
     #[error("batch {position} of block {block} {cause}")]
+    #[non_exhaustive]
     Batch {
         block: u64,
         position: usize,
         cause: &'static str,
     },
     #[error("a quorum has signed slice {slice}, but it is no commit: {cause}")]
+    #[non_exhaustive]
     Slice { slice: u64, cause: String },
     #[error(
         "a quorum has signed an order that is not {rule}'s: block {block} is {found}, and should be {expected}"
     )]
+    #[non_exhaustive]
     Order {
         rule: &'static str,
         block: u64,
@@ -55,5 +62,6 @@ pub enum Refusal {
         expected: mrv_executor::VertexId,
     },
     #[error("it ends before the commits that settle MRV's order of slice {slice}")]
+    #[non_exhaustive]
     Unsettled { slice: u64 },
 }

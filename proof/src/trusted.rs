@@ -7,7 +7,7 @@ use mrv_blind::Scheme;
 use mrv_config::{Agreement, Allotment, Committee, ConfigError, Ordering, Settings};
 use mrv_executor::trace;
 use mrv_primary::engine_options;
-use mrv_types::{CommitteeKeys, Keyring, Membership, Verifier};
+use mrv_types::{CommitteeKeys, Membership, Verifier};
 
 /// A committee, and the parameters that its validators must agree on.
 pub struct Trusted {
@@ -53,9 +53,10 @@ impl Trusted {
     }
 
     /// For fuzzing, which would never get past real signatures.
+    #[cfg(feature = "fuzzing")]
     #[doc(hidden)]
     #[must_use]
-    pub fn with_keys(mut self, keys: Arc<dyn Keyring>) -> Self {
+    pub fn with_keys(mut self, keys: Arc<dyn mrv_types::Keyring>) -> Self {
         self.verifier = Verifier::new(0, self.membership.clone(), keys);
         self
     }

@@ -1,6 +1,6 @@
-//! Reads a proof once, from start to end, and holds one batch and the unsealed slices at a time.
+//! Reads a proof as a stream, and holds one batch and the unsealed slices at a time.
 
-use std::io::{self, Read};
+use std::io::{self, Read, Seek};
 use std::ops::RangeInclusive;
 
 use bytes::Bytes;
@@ -48,8 +48,8 @@ pub struct Place {
 
 /// Gets the contents of a proof while it is read. `()` ignores them.
 ///
-/// **Nothing is proved until [`verify`] returns `Ok`**, since the signed `chain` is at the end. So
-/// set aside what comes here, and act on it only then.
+/// **Nothing is proved until [`verify`] returns `Ok`**, since a block's order is known only after later
+/// commits. So set aside what comes here, and act on it only then.
 #[expect(unused_variables, reason = "the names describe the arguments")]
 pub trait Sink {
     /// Each transaction of the claimed blocks, in order.
@@ -66,11 +66,29 @@ pub trait Sink {
 impl Sink for () {}
 
 /// Checks a proof's signatures, chain and batches, and orders its commits again. It does its own
-/// buffering.
-pub fn verify(proof: impl Read, trusted: &Trusted, sink: &mut dyn Sink) -> Result<Proved, Refusal> {
+/// buffering, and rewinds `proof` once.
+///
+/// Whoever made the proof chose its range, so compare [`Proved::blocks`] with what you asked for.
+pub fn verify(
+    mut proof: impl Read + Seek,
+    trusted: &Trusted,
+    sink: &mut dyn Sink,
+) -> Result<Proved, Refusal> {
     if trusted.settings.ordering == Ordering::Dod {
         return Err(Refusal::Dod);
     }
+    // The signed chain is at the end. Until then the blocks could be invented to be dear to order or to keep.
+    read(&mut proof, trusted, &mut (), false)?;
+    proof.rewind().map_err(Refusal::Unreadable)?;
+    read(proof, trusted, sink, true)
+}
+
+fn read(
+    proof: impl Read,
+    trusted: &Trusted,
+    sink: &mut dyn Sink,
+    checks_order: bool,
+) -> Result<Proved, Refusal> {
     let mut reader = Reader::new(proof)?;
     let Entry::Claim(claim) = next_entry(&mut reader)? else {
         return Err(reader.malformed("expected the claim"));
@@ -95,15 +113,13 @@ pub fn verify(proof: impl Read, trusted: &Trusted, sink: &mut dyn Sink) -> Resul
             signers: claim.checkpoint.signers.iter().collect(),
         },
     };
-    // A wrong order is laid to the quorum only once the chain shows that it is theirs.
-    let mut order = Ok(Order::new(trusted, first_slice));
+    let mut order = checks_order.then(|| Order::new(trusted, first_slice));
     while walk.slice <= statement.commit {
         let place = (walk.slice, walk.next_block);
         let blocks = walk.read_slice(statement)?;
-        match order.as_mut().map(|order| order.on_slice(place, &blocks)) {
-            Ok(Ok(commit)) => walk.sink.commit(place.0, &commit).map_err(Refusal::Sink)?,
-            Ok(Err(refusal)) => order = Err(refusal),
-            Err(_) => {}
+        if let Some(order) = &mut order {
+            let commit = order.on_slice(place, &blocks)?;
+            walk.sink.commit(place.0, &commit).map_err(Refusal::Sink)?;
         }
     }
     if (walk.next_block, walk.chain) != (statement.blocks, statement.chain) {
@@ -112,7 +128,7 @@ pub fn verify(proof: impl Read, trusted: &Trusted, sink: &mut dyn Sink) -> Resul
     if walk.reader.next_record()?.is_some() {
         return Err(walk.reader.malformed("a record after the last block"));
     }
-    order?.finish(claim.to)?;
+    order.map_or(Ok(()), |order| order.finish(*walk.proved.slices.end()))?;
     Ok(walk.proved)
 }
 

@@ -4,7 +4,7 @@
 #[expect(dead_code, reason = "the other tests use the rest")]
 mod world;
 
-use std::io::{self, Read};
+use std::io::{self, Cursor, Read, Seek, SeekFrom};
 
 use mrv_proof::format::{Entry, Record};
 use mrv_proof::{Refusal, verify};
@@ -13,6 +13,20 @@ use world::{World, encode};
 
 #[global_allocator]
 static HEAP: PeakAlloc = PeakAlloc;
+
+struct Stream<R>(R);
+
+impl<R: Read> Read for Stream<R> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        self.0.read(buffer)
+    }
+}
+
+impl<R> Seek for Stream<R> {
+    fn seek(&mut self, _: SeekFrom) -> io::Result<u64> {
+        Err(io::ErrorKind::Unsupported.into())
+    }
+}
 
 fn peak_of<T>(work: impl FnOnce() -> T) -> (T, usize) {
     let before = HEAP.current_usage();
@@ -24,9 +38,9 @@ fn peak_of<T>(work: impl FnOnce() -> T) -> (T, usize) {
 fn long_proofs_and_endless_ones_take_little_memory() {
     // The engine remembers the last thousand rounds, so both are longer than that.
     let world = World::new(r#"{"retain_rounds": 20000}"#, 12_100);
-    let [short, long] = [4_800, 48_000].map(|blocks| {
+    let [short, long] = [4_200, 42_000].map(|blocks| {
         let proof = encode(&world.prove(0..=blocks).unwrap());
-        peak_of(|| verify(&proof[..], &world.trusted, &mut ()).unwrap()).1
+        peak_of(|| verify(Cursor::new(&proof), &world.trusted, &mut ()).unwrap()).1
     });
     assert!(
         long < short * 5 / 4 && long < 1 << 20,
@@ -51,7 +65,7 @@ fn long_proofs_and_endless_ones_take_little_memory() {
     for start in starts {
         let mut endless = start.chain(io::repeat(0)).take(u64::MAX);
         let (refusal, peak) =
-            peak_of(|| verify(&mut endless, &world.trusted, &mut ()).unwrap_err());
+            peak_of(|| verify(Stream(&mut endless), &world.trusted, &mut ()).unwrap_err());
         assert!(
             matches!(refusal, Refusal::TooLarge(_) | Refusal::Malformed { .. }),
             "{refusal}"

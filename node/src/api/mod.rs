@@ -73,6 +73,7 @@ pub(crate) async fn serve(
             routes
                 .layer(Extension(Streams::default()))
                 .layer(Extension(BatchReads::default()))
+                .layer(Extension(proofs::Planning::default()))
                 .layer(Extension(Submissions::default()))
                 .with_state(output),
         );

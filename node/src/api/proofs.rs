@@ -1,6 +1,7 @@
 //! `GET /v1/checkpoint` and `GET /v1/proof`.
 
 use std::collections::VecDeque;
+use std::sync::Arc;
 
 use axum::extract::rejection::QueryRejection;
 use axum::extract::{Query, State};
@@ -16,7 +17,7 @@ use mrv_proof::prover::{Part, Prover, Unprovable};
 use mrv_types::{BatchRef, codec};
 use serde::Deserialize;
 use serde_json::{Value, json};
-use tokio::sync::Semaphore;
+use tokio::sync::Mutex;
 
 use super::Problem;
 use super::streaming::{Pieces, Streams};
@@ -26,8 +27,10 @@ use crate::primary::PrimaryHandle;
 use crate::rpc::Form;
 use crate::runtime::driver::blocking;
 
-/// Finding where a proof ends runs MRV, so only one does at a time.
-static PLANNING: Semaphore = Semaphore::const_new(1);
+/// Finding where a proof ends runs MRV, so only one request does at a time. The first makes the
+/// [`Trusted`], which takes work for each key.
+#[derive(Clone, Default)]
+pub(super) struct Planning(Arc<Mutex<Option<Trusted>>>);
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -66,6 +69,7 @@ pub(super) async fn proof(
     State(primary): State<PrimaryHandle>,
     Extension(streams): Extension<Streams>,
     Extension(reads): Extension<BatchReads>,
+    Extension(planning): Extension<Planning>,
     options: Result<Query<Options>, QueryRejection>,
 ) -> Result<Response, Problem> {
     check_available(&primary)?;
@@ -74,12 +78,15 @@ pub(super) async fn proof(
     if to < from {
         return Err(Problem::new(StatusCode::BAD_REQUEST, "to is below from"));
     }
-    let (permit, planner) = (PLANNING.acquire().await, primary.clone());
+    let place = streams.take_place()?;
+    let (mut made, planner) = (planning.0.lock_owned().await, primary.clone());
     let planned = blocking(move || {
-        let (_permit, config) = (permit, &planner.config);
-        let trusted = Trusted::new(&config.committee, config.settings.clone());
-        let readable = *planner.resume_point.borrow();
-        Ok(trusted.map(|trusted| Prover::new(&planner.store, &trusted, &readable, from..=to)))
+        let (config, readable) = (&planner.config, *planner.resume_point.borrow());
+        let make = || Trusted::new(&config.committee, config.settings.clone());
+        let trusted = made.take().map_or_else(make, Ok);
+        let plan =
+            |trusted| Prover::new(&planner.store, made.insert(trusted), &readable, from..=to);
+        Ok(trusted.map(plan))
     });
     let prover = match planned.await?.map_err(Error::from)? {
         Ok(prover) => prover,
@@ -92,7 +99,7 @@ pub(super) async fn proof(
         parts: VecDeque::new(),
         has_begun: false,
     };
-    streams.answer("application/octet-stream", proof)
+    Ok(place.answer("application/octet-stream", proof))
 }
 
 fn check_available(primary: &PrimaryHandle) -> Result<(), Problem> {

@@ -6,7 +6,7 @@ use axum::body::Body;
 use axum::http::StatusCode;
 use axum::http::header::CONTENT_TYPE;
 use axum::response::{IntoResponse, Response};
-use tokio::sync::Semaphore;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use super::Problem;
 use crate::Error;
@@ -33,28 +33,32 @@ impl Default for Streams {
 
 impl Streams {
     pub(super) fn json_lines(self, pieces: impl Pieces) -> Result<Response, Problem> {
-        self.answer("application/x-ndjson", pieces)
+        Ok(self.take_place()?.answer("application/x-ndjson", pieces))
     }
 
-    pub(super) fn answer(
-        self,
-        content_type: &'static str,
-        pieces: impl Pieces,
-    ) -> Result<Response, Problem> {
-        let place = self.0.try_acquire_owned().map_err(|_| {
+    pub(super) fn take_place(self) -> Result<Place, Problem> {
+        self.0.try_acquire_owned().map(Place).map_err(|_| {
             Problem::new(
                 StatusCode::SERVICE_UNAVAILABLE,
                 format!("{MAX_STREAMS} streams are open already"),
             )
-        })?;
+        })
+    }
+}
+
+/// The right to one open stream.
+pub(super) struct Place(OwnedSemaphorePermit);
+
+impl Place {
+    pub(super) fn answer(self, content_type: &'static str, pieces: impl Pieces) -> Response {
         let stream =
-            futures::stream::try_unfold((pieces, place), |(mut pieces, place)| async move {
+            futures::stream::try_unfold((pieces, self.0), |(mut pieces, place)| async move {
                 let piece = pieces.next_piece().await;
                 if let Err(Error::Storage(cause)) = &piece {
                     tracing::warn!("Broke off an answer: {cause}");
                 }
                 piece.map(|piece| piece.map(|piece| (piece, (pieces, place))))
             });
-        Ok(([(CONTENT_TYPE, content_type)], Body::from_stream(stream)).into_response())
+        ([(CONTENT_TYPE, content_type)], Body::from_stream(stream)).into_response()
     }
 }

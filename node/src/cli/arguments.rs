@@ -84,7 +84,7 @@ pub(super) struct Files {
     /// The store folder; it is made if it is not there
     #[arg(long, value_name = "DIR")]
     pub store: PathBuf,
-    /// The parameter file [default: the paper's parameters]
+    /// The parameter file [default: every parameter's default]
     #[arg(long, value_name = "FILE")]
     pub parameters: Option<PathBuf>,
 }
@@ -94,9 +94,15 @@ pub(super) struct VerifyOptions {
     /// The committee file
     #[arg(long, value_name = "FILE")]
     pub committee: PathBuf,
-    /// The validators' parameter file [default: the paper's parameters]
+    /// The validators' parameter file [default: every parameter's default]
     #[arg(long, value_name = "FILE")]
     pub parameters: Option<PathBuf>,
+    /// Refuse a proof whose first block is not this one
+    #[arg(long, value_name = "BLOCK")]
+    pub from: Option<u64>,
+    /// Refuse a proof whose last block is not this one
+    #[arg(long, value_name = "BLOCK")]
+    pub to: Option<u64>,
     /// Write the proved commits here, for `mrv explain` and `mrv view`
     #[arg(long, value_name = "FILE")]
     pub trace: Option<PathBuf>,
@@ -146,11 +152,11 @@ pub(super) struct TestnetOptions {
     /// Workers for each validator
     #[arg(long, default_value_t = 1)]
     pub workers: u32,
-    /// The parameter file [default: the paper's parameters]
+    /// The parameter file [default: every parameter's default]
     #[arg(long, value_name = "FILE")]
     pub parameters: Option<PathBuf>,
     /// Other defaults for the parameters; the file's values win
-    #[arg(long, value_name = "recommended")]
+    #[arg(long, value_name = "recommended|paper")]
     pub preset: Option<mrv_config::Preset>,
     /// Write committee.json and parameters.json to this folder, for `verify`
     #[arg(long, value_name = "DIR")]

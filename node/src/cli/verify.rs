@@ -1,7 +1,7 @@
 //! `mrv-node verify`: checks a proof, and only then shows what is in it.
 
 use std::fs::File;
-use std::io::{self, BufWriter, ErrorKind, Read, Seek, Write};
+use std::io::{self, BufWriter, ErrorKind, Read, Seek, SeekFrom, Write};
 use std::path::Path;
 
 use anyhow::{Context, Result, bail};
@@ -29,6 +29,44 @@ impl Spool {
         file.rewind()?;
         io::copy(&mut file, output)?;
         output.flush()
+    }
+}
+
+/// Lets a pipe be read twice, by keeping what has come from it.
+struct Replay {
+    /// Until it is rewound.
+    pipe: Option<Box<dyn Read>>,
+    copy: File,
+}
+
+impl Replay {
+    fn open(path: &Path) -> io::Result<Self> {
+        let pipe: Box<dyn Read> = match (path != Path::new("-")).then(|| File::open(path)) {
+            None => Box::new(io::stdin().lock()),
+            Some(file) => match file? {
+                copy if copy.metadata()?.is_file() => return Ok(Self { pipe: None, copy }),
+                pipe => Box::new(pipe),
+            },
+        };
+        let (pipe, copy) = (Some(pipe), tempfile::tempfile()?);
+        Ok(Self { pipe, copy })
+    }
+}
+
+impl Read for Replay {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        let Some(pipe) = &mut self.pipe else {
+            return self.copy.read(buffer);
+        };
+        let length = pipe.read(buffer)?;
+        self.copy.write_all(&buffer[..length]).map(|()| length)
+    }
+}
+
+impl Seek for Replay {
+    fn seek(&mut self, position: SeekFrom) -> io::Result<u64> {
+        self.pipe = None;
+        self.copy.seek(position)
     }
 }
 
@@ -69,12 +107,7 @@ pub(super) fn run(options: &VerifyOptions) -> Result<()> {
     let trusted = Trusted::new(&committee, settings)?;
     refuse_to_overwrite_an_input(options)?;
     let path = options.proof.display();
-    let proof: Box<dyn Read> = match options.proof == Path::new("-") {
-        true => Box::new(io::stdin().lock()),
-        false => {
-            Box::new(File::open(&options.proof).with_context(|| format!("cannot read {path}"))?)
-        }
-    };
+    let proof = Replay::open(&options.proof).with_context(|| format!("cannot read {path}"))?;
     let mut contents = Contents {
         trusted: &trusted,
         trace: options.trace.as_ref().map(|_| Spool::new()).transpose()?,
@@ -83,6 +116,10 @@ pub(super) fn run(options: &VerifyOptions) -> Result<()> {
     };
     let proved = mrv_proof::verify(proof, &trusted, &mut contents)
         .with_context(|| format!("{path} proves nothing"))?;
+    let (first, last) = proved.blocks.clone().into_inner();
+    if options.from.is_some_and(|from| from != first) || options.to.is_some_and(|to| to != last) {
+        bail!("{path} is a proof of blocks {first} to {last}, and not of those asked for");
+    }
 
     if let Some((spool, path)) = contents.trace.zip(options.trace.as_ref()) {
         let written = File::create(path).and_then(|mut file| spool.copy_to(&mut file));

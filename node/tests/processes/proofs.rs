@@ -1,11 +1,12 @@
 //! A stranger fetches a proof, and checks it with the committee's files alone.
 
 use std::fs::{self, File};
+use std::process::Command;
 
 use mrv_executor::trace::Reader;
 use serde_json::json;
 
-use crate::cluster::{Cluster, numbered};
+use crate::cluster::{BINARY, Cluster, numbered};
 use crate::http::{self, json_lines, transactions_of};
 
 const VERIFY: &str = "verify --committee committee.json --parameters parameters.json";
@@ -88,6 +89,16 @@ fn a_proof_gives_the_transactions_and_a_trace_once_all_validators_are_gone() {
         let is_sealed =
             |block: &serde_json::Value| sealed.contains(&block["slice"].as_u64().unwrap());
         assert!(parameters["ordering"] == "tusk" || blocks.iter().all(is_sealed));
+
+        assert!(cluster.verify(&format!("--from {from}")).0);
+        let (is_ok, text) = cluster.verify(&format!("--to {}", covered + 1));
+        assert!(!is_ok && text.contains("not of those asked for"), "{text}");
+        let piped = Command::new("sh")
+            .args(["-c", &format!("cat proof | \"$0\" {VERIFY} -"), BINARY])
+            .current_dir(cluster.path(""))
+            .output()
+            .unwrap();
+        assert_eq!(String::from_utf8_lossy(&piped.stdout), cluster.verify("").1);
 
         // What is read before the fault must not come out.
         let mut proof = fs::read(cluster.path("proof")).unwrap();

@@ -1,10 +1,12 @@
 //! Changed proofs, and the cause that each gets.
 
+use std::io::{self, Cursor};
 use std::sync::LazyLock;
 
 use mrv_config::Settings;
+use mrv_primary::{Storage, engine_vertices};
 use mrv_proof::format::{Anchor, BlockEntry, Claim, Entry, Record};
-use mrv_proof::{Trusted, verify};
+use mrv_proof::{Place, Sink, Trusted, Vertex, verify};
 use mrv_types::{Header, Opening, Seed, ValidatorSet};
 use proptest::prelude::*;
 use proptest::sample::Index;
@@ -25,13 +27,17 @@ impl Forgery {
     fn new(parameters: &str) -> Self {
         let world = World::new(parameters, 40);
         let records = world.prove(20..=30).unwrap();
-        verify(&encode(&records)[..], &world.trusted, &mut ()).unwrap();
+        verify(Cursor::new(encode(&records)), &world.trusted, &mut ()).unwrap();
         Self { world, records }
     }
 
     #[track_caller]
     fn is_refused(&self, cause: &str) {
-        let refusal = verify(&encode(&self.records)[..], &self.world.trusted, &mut ());
+        let refusal = verify(
+            Cursor::new(encode(&self.records)),
+            &self.world.trusted,
+            &mut (),
+        );
         let refusal = refusal.unwrap_err().to_string();
         assert!(refusal.contains(cause), "{refusal}");
     }
@@ -181,6 +187,125 @@ fn a_block_left_out() {
 }
 
 #[test]
+fn a_block_left_out_or_repeated_by_a_quorum() {
+    for parameters in ["{}", r#"{"ordering": "tusk"}"#] {
+        let mut proof = Forgery::new(parameters);
+        proof.records = proof.world.prove(30..=60).unwrap();
+        let (honest, slices) = (proof.records.clone(), proof.slices());
+        // The first block of the last claimed slice, whose lowest round links to the slice before.
+        let end = proof.span(60).start;
+        let slice = *slices.iter().rfind(|&&at| at < end).unwrap();
+        let is_block = |record: &Record| matches!(record, Record::Entry(Entry::Block(_)));
+        let next = *proof
+            .positions(is_block)
+            .iter()
+            .find(|&&at| at > slice + 1)
+            .unwrap();
+        proof.records.drain(slice + 1..next);
+        proof.shrink_slice_before(slice + 1);
+        proof.claim().to = 59;
+        proof.sign_again();
+        proof.is_refused("it leaves out");
+
+        proof.records = honest;
+        let last = *slices.last().unwrap();
+        let before = *proof
+            .positions(is_block)
+            .iter()
+            .rfind(|&&at| at < last)
+            .unwrap();
+        let mut again = proof.block(before).clone();
+        again.is_claimed = false;
+        proof.records.push(Record::Entry(Entry::Slice(1)));
+        proof
+            .records
+            .push(Record::Entry(Entry::Block(again.clone())));
+        proof.sign_again();
+        proof.is_refused("its rounds do not follow");
+
+        proof.records.truncate(proof.records.len() - 2);
+        proof.records.push(Record::Entry(Entry::Block(again)));
+        if let Record::Entry(Entry::Slice(count)) = &mut proof.records[last] {
+            *count += 1;
+        }
+        proof.sign_again();
+        proof.is_refused("is in an earlier slice too");
+    }
+}
+
+struct Untouched;
+
+impl Sink for Untouched {
+    fn transaction(&mut self, _: Place, _: &[u8]) -> io::Result<()> {
+        panic!("an unsigned transaction came out")
+    }
+
+    fn commit(&mut self, _: u64, _: &[Vertex]) -> io::Result<()> {
+        panic!("an unsigned commit was ordered")
+    }
+}
+
+#[test]
+fn blocks_that_nobody_signed_are_neither_ordered_nor_kept() {
+    let mut proof = Forgery::new("{}");
+    let last = proof.records.len() - 1;
+    let old = proof.block(last).header.clone();
+    let parents = (old.parents(), Default::default());
+    proof.block(last).header = Header::new(old.slot(), parents, Vec::new(), Vec::new());
+    proof.block(last).repeats.clear();
+    chain_again(&mut proof.records);
+    let bytes = Cursor::new(encode(&proof.records));
+    let refusal = verify(bytes, &proof.world.trusted, &mut Untouched).unwrap_err();
+    assert!(refusal.to_string().contains("do not lead to the chain"));
+}
+
+#[test]
+fn a_claim_beyond_the_checkpoint_a_header_without_a_quorum_and_the_baseline() {
+    let mut proof = Forgery::new("{}");
+    proof.claim().to = proof.claim().checkpoint.statement.blocks;
+    proof.is_refused("do not cover");
+    proof.claim().to = 30;
+    let last = proof.records.len() - 1;
+    let slot = proof.block(last).header.slot();
+    let parents = (ValidatorSet::only(0), Default::default());
+    proof.block(last).header = Header::new(slot, parents, Vec::new(), Vec::new());
+    proof.block(last).repeats.clear();
+    proof.sign_again();
+    proof.is_refused("without a quorum of parents");
+    let (settings, _) = Settings::from_bytes(br#"{"ordering": "dod"}"#).unwrap();
+    proof.world.trusted = Trusted::new(&proof.world.committee, settings).unwrap();
+    proof.is_refused("no proof under the dod ordering");
+}
+
+/// The engine releases most blocks before their slice seals, but `mrv explain` needs all the evidence.
+#[test]
+fn a_history_is_long_enough_only_once_the_claimed_slices_have_sealed() {
+    let mut proof = Forgery::new("{}");
+    let mut refused = 0;
+    for index in 20..60 {
+        let whole = proof.world.prove(index..=index).unwrap();
+        let slice = proof.world.storage.block(index).unwrap().unwrap().slice;
+        let mut engine = proof.world.trusted.trace_header(slice).engine().unwrap();
+        let mut is_sealed = false;
+        proof.records = whole.clone();
+        for (commit, end) in (slice..).zip(proof.slices().into_iter().skip(1)) {
+            let commit = proof.world.storage.commit(commit).unwrap().unwrap();
+            let step = engine.commit(&engine_vertices(&commit)).unwrap();
+            is_sealed |= step.sealed.iter().any(|sealed| sealed.slice == slice);
+            proof.records = whole[..end].to_vec();
+            proof.sign_again();
+            let bytes = Cursor::new(encode(&proof.records));
+            assert_eq!(
+                verify(bytes, &proof.world.trusted, &mut ()).is_ok(),
+                is_sealed
+            );
+            refused += u32::from(!is_sealed);
+        }
+    }
+    assert!(refused > 0);
+}
+
+#[test]
 fn the_first_block_of_a_slice_hidden_from_mrv() {
     let mut proof = Forgery::new("{}");
     let old = proof.claim().anchor.clone().unwrap();
@@ -286,14 +411,14 @@ fn what_is_no_proof_at_all() {
         (b"mrv-proof/2\n", "its format is not"),
         (&twice, "malformed at byte"),
     ] {
-        let refusal = verify(bytes, &world.trusted, &mut ())
+        let refusal = verify(Cursor::new(bytes), &world.trusted, &mut ())
             .unwrap_err()
             .to_string();
         assert!(refusal.contains(cause), "{refusal}");
     }
 }
 
-/// Each field is some of these bytes, and has no other encoding.
+/// Each field is some of these bytes.
 #[test]
 fn a_change_in_any_byte_and_a_cut_at_any_byte() {
     for parameters in ["{}", BLIND] {
@@ -301,12 +426,12 @@ fn a_change_in_any_byte_and_a_cut_at_any_byte() {
         let mut bytes = encode(&world.prove(5..=7).unwrap());
         for place in 0..bytes.len() {
             assert!(
-                verify(&bytes[..place], &world.trusted, &mut ()).is_err(),
+                verify(Cursor::new(&bytes[..place]), &world.trusted, &mut ()).is_err(),
                 "cut at {place}"
             );
             bytes[place] ^= 1 << (place % 8);
             assert!(
-                verify(&bytes[..], &world.trusted, &mut ()).is_err(),
+                verify(Cursor::new(&bytes), &world.trusted, &mut ()).is_err(),
                 "byte {place}"
             );
             bytes[place] ^= 1 << (place % 8);
@@ -345,6 +470,6 @@ proptest! {
             }
         }
         chain_again(&mut records);
-        prop_assert_eq!(verify(&encode(&records)[..], trusted, &mut ()).is_ok(), records == *sound);
+        prop_assert_eq!(verify(Cursor::new(encode(&records)), trusted, &mut ()).is_ok(), records == *sound);
     }
 }

@@ -1,5 +1,6 @@
 //! What an honest proof shows.
 
+use std::io::Cursor;
 use std::path::Path;
 use std::{fs, io};
 
@@ -43,7 +44,8 @@ fn any_range_is_proved_with_its_transactions_and_commits_under_every_rule() {
             for blocks in [0..=0, 1..=1, 0..=70, 29..=31, 62..=62] {
                 let (proof, mut contents) =
                     (world.prove(blocks.clone()).unwrap(), Contents::default());
-                let proved = verify(&encode(&proof)[..], &world.trusted, &mut contents).unwrap();
+                let proved =
+                    verify(Cursor::new(encode(&proof)), &world.trusted, &mut contents).unwrap();
                 let stored = blocks
                     .clone()
                     .map(|index| world.storage.block(index).unwrap().unwrap());
@@ -104,7 +106,7 @@ fn each_block_between_the_pruned_and_the_unsigned_ones_has_a_proof() {
     for index in 0..kept.blocks + 2 {
         match world.prove(index..=index) {
             Ok(proof) => {
-                last = *verify(&encode(&proof)[..], &world.trusted, &mut ())
+                last = *verify(Cursor::new(encode(&proof)), &world.trusted, &mut ())
                     .unwrap()
                     .blocks
                     .end()
@@ -135,6 +137,9 @@ fn the_kept_proofs_still_hold() {
         let trusted = Trusted::from_bytes(&fs::read(&committee).unwrap(), parameters.as_bytes());
         let proved = verify(fs::File::open(path).unwrap(), &trusted.unwrap(), &mut ()).unwrap();
         assert!(proved.transactions > 0);
-        assert_eq!(proved, verify(&fresh[..], &world.trusted, &mut ()).unwrap());
+        assert_eq!(
+            proved,
+            verify(Cursor::new(&fresh), &world.trusted, &mut ()).unwrap()
+        );
     }
 }
