@@ -150,6 +150,7 @@ impl Primary {
             .filter(|last| last.round > silent_through.round)
             .unwrap_or(silent_through);
         let validators = context.membership.stakes.len();
+        let has_signed = saved.proposal.is_some() || !saved.votes.is_empty();
         let mut primary = Self {
             proposer: Proposer::new(last_proposal, now),
             hand_over: HandOver::new(context.me),
@@ -188,6 +189,14 @@ impl Primary {
         let unknown_vote = saved
             .unknown_vote
             .filter(|certificate| primary.has_unknown_vote(certificate));
+        // Needless silences can overlap, and those of a third of the stake would never end.
+        if must_record_loss && has_signed && !saved.is_lost && unknown_vote.is_none() {
+            return Err(StorageError(
+                "--lost-store is given, but the store holds votes. Leave the flag out if this is the store that \
+                 the validator last ran with. If it is an older copy, move its primary/ away"
+                    .into(),
+            ));
+        }
         primary.histories = Histories::new(
             saved.conflict,
             saved.divergence,
@@ -196,10 +205,7 @@ impl Primary {
         );
         // The last header that we wrote down is offered again unless it is certified.
         if let Some(header) = saved.proposal.filter(|header| {
-            // An older copy of a store holds one that its key may have gone beyond.
-            !primary.dag().is_settled(header.slot())
-                && primary.histories.may_sign()
-                && primary.lost_store.is_none()
+            !primary.dag().is_settled(header.slot()) && primary.histories.may_sign()
         }) {
             primary.aggregator.open(&header, &primary.context, now);
             primary.sign(&header);

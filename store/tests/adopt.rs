@@ -1,12 +1,15 @@
 //! Adopting a history that reaches further back than our own.
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use mrv_config::{Agreement, Authority, Committee, Settings};
-use mrv_crypto::KeyPair;
+use mrv_crypto::{Digest, KeyPair};
 use mrv_primary::{Horizon, OpenPoint, ResumePoint, Write};
 use mrv_store::{Adopter, Owner, PrimaryStore};
-use mrv_types::{CommitteeKeys, Membership, Verifier};
+use mrv_types::{
+    Block, Commit, CommittedVertex, CommitteeKeys, Membership, Slot, ValidatorSet, Verifier,
+};
 
 /// We no longer know which batches of our pruned blocks were void.
 #[test]
@@ -24,24 +27,13 @@ fn opened_blocks_that_we_have_pruned_do_not_come_back() {
         settings: &settings,
         verifier: &verifier,
     };
-    for (is_blind, oldest) in [(false, 10), (true, 50)] {
+    // The chain before the copy's oldest block is unknown, so that block cannot be checked.
+    for (is_blind, oldest) in [(false, 11), (true, 50)] {
         let [ours, theirs] = [50..60, 10..90].map(|kept| {
             let folder = tempfile::tempdir().unwrap();
-            let resume_point = ResumePoint {
-                commits: kept.end,
-                blocks: kept.end,
-                horizon: Horizon {
-                    round: kept.start,
-                    commit: kept.start,
-                    block: kept.start,
-                },
-                ..ResumePoint::default()
-            };
             let open_point = is_blind.then_some(Write::OpenPoint(OpenPoint::default()));
-            let writes = open_point
-                .into_iter()
-                .chain([Write::ResumePoint(resume_point)]);
             let store = PrimaryStore::open(folder.path(), &owner).unwrap();
+            let writes = history(kept).into_iter().chain(open_point);
             store.apply(writes, true).unwrap();
             folder
         });
@@ -49,4 +41,47 @@ fn opened_blocks_that_we_have_pruned_do_not_come_back() {
         let adopted = adopted.unwrap().resume_point;
         assert_eq!((adopted.horizon.block, adopted.blocks), (oldest, 90));
     }
+}
+
+/// One commit of one block in each of these rounds.
+fn history(kept: Range<u64>) -> Vec<Write> {
+    let (mut writes, mut chain) = (Vec::new(), Digest::default());
+    for index in kept.clone() {
+        let slot = Slot {
+            round: index,
+            creator: 0,
+        };
+        let mut block = Block {
+            index,
+            slice: index,
+            slot,
+            digest: Digest::default(),
+            chain,
+            batches: Vec::new(),
+        };
+        chain = block.chain_after(&chain);
+        block.chain = chain;
+        let parents = ValidatorSet::only(0);
+        let commit = Commit {
+            index,
+            leader: slot,
+            gc_round: 0,
+            first_block: index,
+            vertices: vec![CommittedVertex { slot, parents }],
+        };
+        writes.extend([Write::Block(block), Write::Commit(commit)]);
+    }
+    writes.push(Write::ResumePoint(ResumePoint {
+        commits: kept.end,
+        open_slice: kept.end,
+        blocks: kept.end,
+        chain,
+        horizon: Horizon {
+            round: kept.start,
+            commit: kept.start,
+            block: kept.start,
+        },
+        ..ResumePoint::default()
+    }));
+    writes
 }

@@ -33,6 +33,7 @@ fn validators_rejoin_by_adopting_without_checkpoints() {
 
 fn validators_rejoin_by_adopting(mut parameters: serde_json::Value) {
     let is_checked = parameters["checkpoints"] != false;
+    let is_blind = parameters["blind_batches"] == true;
     (parameters["max_header_delay"], parameters["gc_depth"]) = (json!(10), json!(4));
     let mut keeping = |rounds: u64| {
         parameters["retain_rounds"] = json!(rounds);
@@ -75,6 +76,15 @@ fn validators_rejoin_by_adopting(mut parameters: serde_json::Value) {
             flags += &format!(" --silent-through={}", round + 30);
         }
         let (is_ok, text) = adopt(&cluster, &flags);
+        if is_blind && !has_lost_disk {
+            // A copy cannot show that the batches which it lacks were opened without our shares.
+            assert!(!is_ok && text.contains("rejoins by itself"), "{text}");
+            cluster.start(0, Role::Validator);
+            cluster.start(3, Role::Validator);
+            cluster.wait_for_log(3, "Rejoined");
+            cluster.wait_until_ready(0);
+            continue;
+        }
         assert!(
             is_ok && text.contains("a quorum has signed") == is_checked,
             "{text}"
@@ -95,7 +105,7 @@ fn validators_rejoin_by_adopting(mut parameters: serde_json::Value) {
         assert!(!(has_lost_disk && is_own) || block(1)["round"].as_u64().unwrap() > round + 30);
         cluster.wait_until_ready(0);
     }
-    assert_eq!(cluster.number(1, "transactions"), 2);
+    assert_eq!(cluster.number(1, "transactions"), 2 - u64::from(is_blind));
 }
 
 type Tampering = fn(&PrimaryStore) -> Vec<Write>;
@@ -155,32 +165,49 @@ const TAMPERINGS: [(&str, Tampering); 7] = [
     }),
 ];
 
+fn adopt_tampered(cluster: &Cluster, tampering: Tampering) -> (bool, String) {
+    let owner = Owner {
+        key: cluster.keys[0].public(),
+        agreement: Agreement::new(&cluster.committee, &Settings::default()),
+    };
+    let _ = fs::remove_dir_all(cluster.path("copy"));
+    copy(&cluster.path("store-0"), &cluster.path("copy"));
+    let store = PrimaryStore::open(&cluster.path("copy"), &owner).unwrap();
+    store.apply(tampering(&store), true).unwrap();
+    drop(store);
+    adopt(cluster, "--from=copy --silent-through=100000")
+}
+
+fn all_are_refused(cluster: &mut Cluster, tamperings: &[(&str, Tampering)]) {
+    (0..4).for_each(|index| cluster.stop(index, Role::Validator));
+    fs::remove_dir_all(cluster.path("store-3")).unwrap();
+    for &(cause, tampering) in tamperings {
+        let (is_ok, text) = adopt_tampered(cluster, tampering);
+        assert!(!is_ok && text.contains(cause), "{cause}: {text}");
+        assert_eq!(walk(&cluster.path("store-3")).len(), 0);
+    }
+}
+
+/// Whoever tampers can delete the checkpoints too.
+#[test]
+fn a_copy_without_a_checkpoint_must_still_lead_to_the_chain_that_is_printed() {
+    let mut cluster = Cluster::running(4, json!({"checkpoints": false}));
+    let index = cluster.order(0, "censored");
+    cluster.wait_for(0, "blocks", index + 30);
+    cluster.set_parameters(json!({}));
+    all_are_refused(&mut cluster, &[0, 1, 4].map(|place| TAMPERINGS[place]));
+    let (is_ok, text) = adopt_tampered(&cluster, |_| Vec::new());
+    assert!(is_ok && text.contains("taken on trust"), "{text}");
+}
+
 #[test]
 fn a_tampered_copy_is_refused_and_nothing_after_its_checkpoint_is_taken() {
     let mut cluster = Cluster::running(4, json!({}));
     let index = cluster.order(0, "censored");
     cluster.fetch_proof(0, 0, index + 30);
-    (0..4).for_each(|index| cluster.stop(index, Role::Validator));
-    fs::remove_dir_all(cluster.path("store-3")).unwrap();
-    let owner = Owner {
-        key: cluster.keys[0].public(),
-        agreement: Agreement::new(&cluster.committee, &Settings::default()),
-    };
-    let adopt_with = |tampering: Tampering| {
-        let _ = fs::remove_dir_all(cluster.path("copy"));
-        copy(&cluster.path("store-0"), &cluster.path("copy"));
-        let store = PrimaryStore::open(&cluster.path("copy"), &owner).unwrap();
-        store.apply(tampering(&store), true).unwrap();
-        drop(store);
-        adopt(&cluster, "--from=copy --silent-through=100000")
-    };
-    for (cause, tampering) in TAMPERINGS {
-        let (is_ok, text) = adopt_with(tampering);
-        assert!(!is_ok && text.contains(cause), "{cause}: {text}");
-        assert_eq!(walk(&cluster.path("store-3")).len(), 0);
-    }
+    all_are_refused(&mut cluster, &TAMPERINGS);
 
-    let (is_ok, text) = adopt_with(|store| {
+    let (is_ok, text) = adopt_tampered(&cluster, |store| {
         let mut saved = store.saved().unwrap();
         let index = saved.snapshot.unwrap().checkpoint.statement.blocks;
         (saved.resume_point.blocks, saved.resume_point.chain) = (index + 1, Digest([7; 32]));

@@ -262,6 +262,7 @@ fn pruning_every_round_leaves_no_pile_of_range_deletions() {
     let tables = tables.unwrap().unwrap();
     let (_, rest) = tables.split_once("# range deletions=").unwrap();
     let count: u64 = rest.split(';').next().unwrap().parse().unwrap();
-    assert!(count <= 3, "{tables}");
+    // One each for certificates, commits, blocks and checkpoints.
+    assert!(count <= 4, "{tables}");
     assert!(records.iterator(rocksdb::IteratorMode::Start).count() < 100);
 }

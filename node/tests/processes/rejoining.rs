@@ -97,6 +97,12 @@ fn comes_back(mut parameters: serde_json::Value, has_lost_store: bool) {
     // The committee now needs its votes and its signatures, also after a restart.
     cluster.kill(2, Role::Validator);
     cluster.kill(AWAY, Role::Validator);
+    let needless = [
+        cluster.run_arguments(AWAY, Role::Validator),
+        vec!["--lost-store".into()],
+    ];
+    let (is_ok, text) = cluster.execute(needless.concat());
+    assert!(!is_ok && text.contains("Leave the flag out"), "{text}");
     cluster.start(AWAY, Role::Validator);
     cluster.wait_until_ready(AWAY);
     let last = cluster.order(AWAY, "last");

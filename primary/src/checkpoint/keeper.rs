@@ -3,6 +3,8 @@
 //! That is the newest checkpoint's. With blind batches it is one whose blocks are all open here: a
 //! batch that is still closed may need the shares of the very peer that would skip it.
 
+use std::ops::RangeInclusive;
+
 use mrv_config::{Round, ValidatorIndex};
 use mrv_types::{Budget, Checkpoint, Instant, PrimaryMessage, StatePiece};
 
@@ -52,9 +54,9 @@ impl Keeper {
         self.newest.as_ref()
     }
 
-    /// Pruning must leave the rounds above this one.
-    pub(crate) fn needed_above(&self) -> Round {
-        self.needed_above
+    /// The garbage-collection rounds of the earlier snapshot and of the kept one.
+    pub(crate) fn needed_above(&self) -> RangeInclusive<Round> {
+        self.needed_above..=(self.kept.as_ref()).map_or(0, |kept| kept.gc_round(self.gc_depth))
     }
 
     /// Readers have the slices below `open_slice`.

@@ -99,7 +99,7 @@ impl Primary {
         };
         let rejoined_above = match self.context.settings.makes_checkpoints() {
             true => self.keeper.needed_above(),
-            false => Round::MAX,
+            false => Round::MAX..=Round::MAX,
         };
         let pruned = (self.retention).next_horizon(
             storage,

@@ -39,28 +39,29 @@ impl Retention {
     ///
     /// Its round is within `rounds`. Those end at or below the garbage-collection round of the oldest
     /// unfinished slice, since a restart replays that slice from its certificates. A peer that rejoins
-    /// needs the rounds above `rejoined_above`, which stay unless the disk is nearly full.
+    /// needs the rounds above the last of `rejoined_above`, or above the first if it is slow about it.
     pub(crate) fn next_horizon(
         &mut self,
         storage: &dyn Storage,
         stored: &ResumePoint,
         frontier: Round,
         rounds: RangeInclusive<Round>,
-        mut rejoined_above: Round,
+        rejoined_above: RangeInclusive<Round>,
         now: Instant,
     ) -> Result<Option<Horizon>, StorageError> {
         // Pruning in steps keeps range deletions few.
         let (mut kept, mut step) = (self.retain_rounds, (self.retain_rounds / 8).clamp(1, 256));
+        let mut highest = *rejoined_above.start();
         if std::mem::take(&mut self.is_disk_low) && now >= self.next_early_at {
             self.next_early_at = now + EARLY_INTERVAL;
             let history = frontier.saturating_sub(stored.horizon.round);
             kept = kept.min(history * 7 / 8).max(self.least_rounds);
-            (step, rejoined_above) = (1, Round::MAX);
+            (step, highest) = (1, *rejoined_above.end());
         }
         let (least, most) = rounds.into_inner();
         let round = frontier
             .saturating_sub(kept)
-            .min(rejoined_above)
+            .min(highest)
             .clamp(least, most);
         if round < stored.horizon.round + step && least <= stored.horizon.round {
             return Ok(None);

@@ -4,7 +4,7 @@ use mrv_config::{Settings, ValidatorIndex};
 use mrv_crypto::Digest;
 use mrv_primary::{Action, Event, MemoryStorage};
 use mrv_toy::ToySigner;
-use mrv_types::{Attestation, PrimaryMessage, Signer, StatePiece, Statement};
+use mrv_types::{Attestation, PrimaryMessage, Signer, StatePiece, Statement, ToPrimary};
 
 use crate::harness::*;
 
@@ -105,6 +105,21 @@ fn pruning_waits_for_checkpoints_unless_they_are_off() {
     let mut harness = Harness::start(off, MemoryStorage::default());
     assert_eq!(statements(&harness.advance_to(60)), []);
     assert!(horizon(&harness) > 40);
+}
+
+/// A peer that is away could otherwise neither catch up, nor rejoin, nor sign the next checkpoint.
+#[test]
+fn a_low_disk_keeps_the_rounds_that_the_newest_snapshot_needs() {
+    let mut harness = Harness::start(short_history(), MemoryStorage::default());
+    advance_signed(&mut harness, 40);
+    harness.advance_to(100);
+    for _ in 0..40 {
+        harness.wait(1000);
+        harness.hear_worker(ToPrimary::DiskLow);
+    }
+    let signed = state_of(&mut harness).unwrap().checkpoint.statement.round;
+    let horizon = harness.primary.status().resume_point.horizon;
+    assert_eq!(horizon.round, signed - 4);
 }
 
 #[test]

@@ -1,12 +1,18 @@
 //! Pruning early, while a disk is nearly full.
 
+use mrv_config::Settings;
+use mrv_primary::MemoryStorage;
 use mrv_types::ToPrimary;
 
 use crate::harness::*;
 
 #[test]
 fn history_goes_an_eighth_a_second_without_new_rounds_and_never_within_gc_depth() {
-    let mut harness = Harness::new();
+    let settings = Settings {
+        checkpoints: false,
+        ..Settings::default()
+    };
+    let mut harness = Harness::start(settings, MemoryStorage::default());
     harness.advance_to(400);
     let mut report_after = |delay_ms| {
         harness.wait(delay_ms);

@@ -1,4 +1,4 @@
-//! Checks a stranger's store against the checkpoint in it.
+//! Checks a stranger's store against the checkpoint in it, or as far as it can without one.
 //!
 //! The checkpoint signs a `chain`, which covers each block and its header's digest. The headers give
 //! the commits. Nothing after the checkpoint is used but certificates, which speak for themselves.
@@ -25,12 +25,6 @@ impl Audit<'_> {
         snapshot: &Snapshot,
         claimed: Horizon,
     ) -> Result<ResumePoint, StorageError> {
-        let signed = self.verifier.check_checkpoint(&snapshot.checkpoint);
-        signed.map_err(|invalid| self.forged(format!("it holds {invalid}")))?;
-        if !snapshot.is_whole() {
-            return Err(self.forged("its state is not the one that its checkpoint signs"));
-        }
-        self.check_signatures()?;
         let mut resume_point = snapshot.resume_point(self.gc_depth);
         let Some((first, mut chain)) = self.first_slice(claimed, resume_point.commits)? else {
             return Ok(resume_point);
@@ -66,7 +60,42 @@ impl Audit<'_> {
         Ok(resume_point)
     }
 
-    fn check_signatures(&self) -> Result<(), StorageError> {
+    /// Ties the blocks to the copy's own `chain`, which the operator can compare with others'. Returns
+    /// its resume point, with the horizon of what is checked.
+    pub(super) fn run_unsigned(
+        &self,
+        mut claimed: ResumePoint,
+    ) -> Result<ResumePoint, StorageError> {
+        let (horizon, mut chain) = (&mut claimed.horizon, Digest::default());
+        if (1..claimed.blocks).contains(&horizon.block) {
+            // The chain before the oldest block is pruned, so its slice is left out.
+            let end = self.commit(horizon.commit)?.end_block();
+            if horizon.commit >= claimed.open_slice || end <= horizon.block {
+                return Err(self.copy.refusal("it has too few blocks to check"));
+            }
+            (horizon.commit, horizon.block) = (horizon.commit + 1, end);
+            chain = self.block(end - 1)?.chain;
+        } else if horizon.block > 0 {
+            chain = claimed.chain;
+        }
+        for index in horizon.block..claimed.blocks {
+            chain = self.block_after(index, &chain)?.chain;
+        }
+        if chain != claimed.chain {
+            return Err(self.forged("its blocks do not lead to the chain that it gives"));
+        }
+        Ok(claimed)
+    }
+
+    /// Comes before either audit.
+    pub(super) fn check_signatures(&self, snapshot: Option<&Snapshot>) -> Result<(), StorageError> {
+        if let Some(snapshot) = snapshot {
+            let signed = self.verifier.check_checkpoint(&snapshot.checkpoint);
+            signed.map_err(|invalid| self.forged(format!("it holds {invalid}")))?;
+            if !snapshot.is_whole() {
+                return Err(self.forged("its state is not the one that its checkpoint signs"));
+            }
+        }
         for entry in self.copy.all(&CERTIFICATES) {
             let ((round, author), certificate) = entry?;
             let checked = self.verifier.check_certificate(&certificate);
@@ -131,9 +160,9 @@ impl Audit<'_> {
     ) -> Result<Vec<CommittedVertex>, StorageError> {
         let mut vertices = Vec::new();
         for index in (commit.first_block..u64::MAX).take(commit.vertices.len()) {
-            let block = self.block(index)?;
-            if block.slice != commit.index || block.chain_after(chain) != block.chain {
-                return Err(self.forged(format!("block {index} breaks the chain")));
+            let block = self.block_after(index, chain)?;
+            if block.slice != commit.index {
+                return Err(self.forged(format!("block {index} is of another slice")));
             }
             *chain = block.chain;
             let slot = block.slot;
@@ -157,6 +186,12 @@ impl Audit<'_> {
         let block = self.copy.get(&BLOCKS, index)?;
         (block.filter(|block| block.index == index))
             .ok_or_else(|| self.forged(format!("block {index} is missing")))
+    }
+
+    fn block_after(&self, index: u64, chain: &Digest) -> Result<Block, StorageError> {
+        Some(self.block(index)?)
+            .filter(|block| block.chain_after(chain) == block.chain)
+            .ok_or_else(|| self.forged(format!("block {index} breaks the chain")))
     }
 
     fn forged(&self, cause: impl std::fmt::Display) -> StorageError {

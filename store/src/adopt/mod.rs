@@ -32,7 +32,7 @@ pub struct Adopter<'a> {
 
 pub struct Adopted {
     pub resume_point: ResumePoint,
-    /// Whether a checkpoint vouches for all of it. If not, the copy was taken on trust.
+    /// Whether a checkpoint vouches for all of it. If not, only its `chain` and signatures are checked.
     pub is_checked: bool,
 }
 
@@ -51,16 +51,23 @@ pub fn adopt(
     if theirs.get(&ADOPTING, ())?.is_some() {
         return Err(theirs.refusal("it is itself half adopted"));
     }
-    let mut resume_point = theirs.get(&RESUME_POINT, ())?.unwrap_or_default();
-    let snapshot = (theirs.get(&SNAPSHOT, ())?).filter(|_| settings.makes_checkpoints());
-    if let Some(snapshot) = &snapshot {
-        let audit = Audit {
-            copy: &theirs,
-            verifier: adopter.verifier,
-            gc_depth: settings.gc_depth,
-        };
-        resume_point = audit.run(snapshot, resume_point.horizon)?;
-    }
+    let audit = Audit {
+        copy: &theirs,
+        verifier: adopter.verifier,
+        gc_depth: settings.gc_depth,
+    };
+    let claimed = theirs.get(&RESUME_POINT, ())?.unwrap_or_default();
+    let their_snapshot = theirs.get(&SNAPSHOT, ())?;
+    audit.check_signatures(their_snapshot.as_ref())?;
+    // Once checkpoints are turned off, a snapshot grows old.
+    let snapshot = (their_snapshot.as_ref()).filter(|_| settings.makes_checkpoints());
+    let mut resume_point = match snapshot {
+        Some(snapshot) => audit.run(snapshot, claimed.horizon)?,
+        None if settings.makes_checkpoints() && theirs.all(&CHECKPOINTS).next().is_some() => {
+            return Err(theirs.refusal("it holds checkpoints, but not the state at one"));
+        }
+        None => audit.run_unsigned(claimed)?,
+    };
     let ours = Folder::open_or_create(store, Part::PRIMARY, owner, |ours| {
         // The copy would be laid over records of another history.
         if ours.get(&CONFLICT, ())?.is_some() || ours.get(&DIVERGENCE, ())?.is_some() {
@@ -86,6 +93,17 @@ pub fn adopt(
         if !has_signed && silent_through.is_none() && ours.get(&LOST_STORE, ())?.is_none() {
             return Err(ours.refusal("it holds no votes, so the key could vote twice; give --silent-through (see docs/operations.md)"));
         }
+        // The copy's horizon is not signed, and a batch below it may still need our shares.
+        let opened = ours.get(&OPEN_POINT, ())?.unwrap_or_default().blocks;
+        if settings.blind_batches
+            && snapshot.is_some()
+            && has_signed
+            && resume_point.horizon.block > opened
+        {
+            return Err(theirs.refusal(format!(
+                "it lacks block {opened}, whose blind batches may need our shares; start the validator, and it rejoins by itself"
+            )));
+        }
         Ok(())
     })?;
 
@@ -107,13 +125,16 @@ pub fn adopt(
     ours.write(changes, true)?;
 
     let mut changes = Changes::default();
-    if let Some(snapshot) = &snapshot {
+    // If the copy has just rejoined, only this says which vertices are committed.
+    if let Some(snapshot) = &their_snapshot {
+        changes.put(&SNAPSHOT, (), snapshot);
+        changes.put(&NEWEST_CHECKPOINT, (), &snapshot.checkpoint);
+    }
+    if let Some(snapshot) = snapshot {
         copy_signed(snapshot, &resume_point, settings.gc_depth, [&theirs, &ours])?;
         for (&worker, dedup) in &snapshot.state.dedups {
             changes.put(&DEDUPS, worker, dedup);
         }
-        changes.put(&SNAPSHOT, (), snapshot);
-        changes.put(&NEWEST_CHECKPOINT, (), &snapshot.checkpoint);
     } else {
         copy(&CERTIFICATES, [&theirs, &ours], |_, _| true)?;
         copy(&COMMITS, [&theirs, &ours], |_, _| true)?;
