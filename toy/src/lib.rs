@@ -55,8 +55,16 @@ pub fn verifier(me: ValidatorIndex, membership: &Membership) -> Verifier {
 
 /// The header with every validator's vote.
 pub fn certify(membership: &Membership, header: Header) -> Certificate {
+    certify_by(membership, header, membership.everyone().iter())
+}
+
+pub fn certify_by(
+    membership: &Membership,
+    header: Header,
+    voters: impl Iterator<Item = ValidatorIndex>,
+) -> Certificate {
     let vote = |voter| (voter, membership.vote(&ToySigner(voter), &header).signature);
-    Certificate::new(header.clone(), membership.everyone().iter().map(vote))
+    Certificate::new(header.clone(), voters.map(vote))
 }
 
 /// The list with every validator's vouch.

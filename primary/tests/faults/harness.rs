@@ -8,8 +8,8 @@ use mrv_crypto::Digest;
 use mrv_primary::{Action, Effects, MemoryStorage, Primary, Setup};
 use mrv_toy::{NOTHING_FORGOTTEN, ToySigner};
 use mrv_types::{
-    BatchId, BatchList, BatchRef, Certificate, Grant, Header, Instant, Membership, PrimaryMessage,
-    Slot, ToPrimary,
+    BatchId, BatchList, BatchRef, Grant, Header, Instant, Membership, PrimaryMessage, Slot,
+    ToPrimary,
 };
 
 /// With its framing, a batch of this size takes 16 MiB, so twenty fill a reserve.
@@ -47,13 +47,24 @@ pub(crate) fn grant(batch: BatchRef, delegate: ValidatorIndex) -> Grant {
 
 /// By the votes of our three peers.
 pub(crate) fn certificate(header: Header) -> PrimaryMessage {
-    let vote = |voter| {
-        (
-            voter,
-            membership().vote(&ToySigner(voter), &header).signature,
-        )
-    };
-    PrimaryMessage::Certificate(Certificate::new(header.clone(), (1..4).map(vote)))
+    PrimaryMessage::Certificate(mrv_toy::certify_by(&membership(), header, 1..4))
+}
+
+fn setup(membership: Membership, settings: Settings) -> Setup {
+    Setup {
+        me: 0,
+        membership,
+        settings,
+        signer: Arc::new(ToySigner(0)),
+        roll_call_wait: Duration::ZERO,
+        has_lost_store: false,
+    }
+}
+
+/// Validator 0 of any committee, with an empty store, for tests that take its turns themselves.
+pub(crate) fn new_primary(membership: Membership, settings: Settings) -> Primary {
+    let storage = MemoryStorage::default();
+    Primary::recover(setup(membership, settings), &storage, Instant::default()).unwrap()
 }
 
 pub(crate) struct Harness {
@@ -85,12 +96,9 @@ impl Harness {
         has_lost_store: bool,
     ) -> Self {
         let setup = Setup {
-            me: 0,
-            membership: membership(),
-            settings: settings.clone(),
-            signer: Arc::new(ToySigner(0)),
             roll_call_wait: Duration::from_secs(1),
             has_lost_store,
+            ..setup(membership(), settings.clone())
         };
         let now = Instant::default();
         let primary = Primary::recover(setup, &storage, now).unwrap();

@@ -1,12 +1,12 @@
 //! What is checked before it is charged is only what the primary then needs.
 
-use std::sync::Arc;
-
 use mrv_config::{Round, Settings, Stakes, ValidatorIndex};
 use mrv_crypto::Digest;
-use mrv_primary::{Effects, MemoryStorage, Primary, Setup};
+use mrv_primary::{Effects, Primary};
 use mrv_toy::ToySigner;
-use mrv_types::{Certificate, Header, Instant, Membership, PrimaryMessage, Slot};
+use mrv_types::{Header, Instant, Membership, PrimaryMessage, Slot};
+
+use crate::harness::new_primary;
 
 const NOW: Instant = Instant(0);
 
@@ -18,15 +18,7 @@ fn membership() -> Membership {
 }
 
 fn primary() -> Primary {
-    let setup = Setup {
-        me: 0,
-        membership: membership(),
-        settings: Settings::default(),
-        signer: Arc::new(ToySigner(0)),
-        roll_call_wait: Default::default(),
-        has_lost_store: false,
-    };
-    Primary::recover(setup, &MemoryStorage::default(), NOW).unwrap()
+    new_primary(membership(), Settings::default())
 }
 
 fn header(round: Round, creator: ValidatorIndex) -> Header {
@@ -42,13 +34,7 @@ fn vote(voter: ValidatorIndex, header: &Header) -> Sent {
 }
 
 fn certificate(sender: ValidatorIndex, header: &Header) -> Sent {
-    let sign = |voter| {
-        (
-            voter,
-            membership().vote(&ToySigner(voter), header).signature,
-        )
-    };
-    let certificate = Certificate::new(header.clone(), (1..6).map(sign));
+    let certificate = mrv_toy::certify_by(&membership(), header.clone(), 1..6);
     (sender, PrimaryMessage::Certificate(certificate))
 }
 

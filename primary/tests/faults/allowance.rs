@@ -1,53 +1,23 @@
 //! One peer cannot keep a primary checking signatures, and an honest one is never turned away.
 
-use std::sync::Arc;
-
-use mrv_config::{Round, Settings, Stakes};
-use mrv_crypto::Digest;
-use mrv_primary::{Effects, MemoryStorage, Primary, Setup};
+use mrv_config::{Round, Settings};
+use mrv_primary::{Effects, Primary};
 use mrv_toy::ToySigner;
-use mrv_types::{
-    BatchId, BatchList, BatchRef, Grant, Header, Instant, Membership, PrimaryMessage, Slot,
-};
+use mrv_types::{Grant, Header, Instant, PrimaryMessage, Slot};
+
+use crate::harness::{batch, certificate, list, membership, new_primary};
 
 const PEER: u32 = 1;
 /// Each of four peers has 1,250 signatures a second for grants, and as many for other checks.
 const SIGNATURES: usize = 1250;
 
-fn membership() -> Membership {
-    mrv_toy::membership(Stakes::new(vec![1; 4]).unwrap(), 1)
-}
-
 fn primary() -> Primary {
-    let setup = Setup {
-        me: 0,
-        membership: membership(),
-        settings: Settings::default(),
-        signer: Arc::new(ToySigner(0)),
-        roll_call_wait: Default::default(),
-        has_lost_store: false,
-    };
-    Primary::recover(setup, &MemoryStorage::default(), Instant(0)).unwrap()
+    new_primary(membership(), Settings::default())
 }
 
 /// It has five signatures.
 fn grant(delegate: u32) -> Grant {
-    let id = BatchId {
-        author: PEER,
-        worker: 0,
-        sequence: 0,
-    };
-    let batch = BatchRef {
-        id,
-        transactions: 1,
-        bytes: 1,
-        digest: Digest::default(),
-    };
-    let list = BatchList {
-        author: PEER,
-        last_round: 1 << 50,
-        batches: [batch].into(),
-    };
+    let list = list(1 << 50, &[batch(PEER, 0, 1)]);
     membership().grant(
         &ToySigner(PEER),
         mrv_toy::prove(&membership(), list),
@@ -118,14 +88,7 @@ fn good_certificates_are_free_however_many_come_at_once() {
     {
         let parents = primary.dag().link_to(round - 1, (1..4).collect());
         let header = Header::new(Slot { round, creator }, parents, Vec::new(), Vec::new());
-        let votes = (1..4).map(|voter| {
-            (
-                voter,
-                membership().vote(&ToySigner(voter), &header).signature,
-            )
-        });
-        let message =
-            PrimaryMessage::Certificate(mrv_types::Certificate::new(header.clone(), votes));
+        let message = certificate(header);
         assert!(primary.admit(PEER, &message, now));
         primary.on_message(
             verifier.verify(PEER, message).unwrap(),

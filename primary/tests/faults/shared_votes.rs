@@ -1,12 +1,13 @@
 //! Votes that go to everyone: when a primary sends them, and what it makes of those it gets.
 
-use std::sync::Arc;
 use std::time::Duration;
 
 use mrv_config::{Consensus, Round, Settings, Stakes, ValidatorIndex};
-use mrv_primary::{Action, Effects, MemoryStorage, Primary, Setup};
+use mrv_primary::{Action, Effects, MemoryStorage, Primary};
 use mrv_toy::{NOTHING_FORGOTTEN, ToySigner};
-use mrv_types::{Certificate, Header, Instant, Membership, PrimaryMessage, Slot};
+use mrv_types::{Header, Instant, Membership, PrimaryMessage, Slot};
+
+use crate::harness::new_primary;
 
 const HEADER_DELAY_MS: u64 = 200;
 
@@ -24,23 +25,14 @@ impl Harness {
 
     fn under(settings: Settings, validators: usize) -> Self {
         let membership = mrv_toy::membership(Stakes::new(vec![1; validators]).unwrap(), 1);
-        let setup = Setup {
-            me: 0,
-            membership: membership.clone(),
-            settings: Settings {
-                max_header_delay: HEADER_DELAY_MS,
-                ..settings
-            },
-            signer: Arc::new(ToySigner(0)),
-            roll_call_wait: Default::default(),
-            has_lost_store: false,
+        let settings = Settings {
+            max_header_delay: HEADER_DELAY_MS,
+            ..settings
         };
-        let now = Instant::default();
-        let primary = Primary::recover(setup, &MemoryStorage::default(), now).unwrap();
         let mut harness = Self {
-            primary,
+            primary: new_primary(membership.clone(), settings),
             membership,
-            now,
+            now: Instant::default(),
         };
         let peers = 1..validators as ValidatorIndex;
         harness.turn(peers.map(|peer| (peer, NOTHING_FORGOTTEN)).collect());
@@ -68,13 +60,11 @@ impl Harness {
     /// By the votes of validators 1 and up.
     fn certificate(&self, header: &Header) -> PrimaryMessage {
         let voters = 1..=self.membership.stakes.quorum() as ValidatorIndex;
-        let sign = |voter| {
-            (
-                voter,
-                self.membership.vote(&ToySigner(voter), header).signature,
-            )
-        };
-        PrimaryMessage::Certificate(Certificate::new(header.clone(), voters.map(sign)))
+        PrimaryMessage::Certificate(mrv_toy::certify_by(
+            &self.membership,
+            header.clone(),
+            voters,
+        ))
     }
 
     fn turn(&mut self, messages: Vec<(ValidatorIndex, PrimaryMessage)>) -> Vec<Action> {
