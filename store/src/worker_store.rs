@@ -329,19 +329,18 @@ impl Storage for WorkerStore {
 }
 
 #[cfg(test)]
+#[path = "../tests/sole_member/mod.rs"]
+mod sole_member;
+
+#[cfg(test)]
 mod tests {
-    use mrv_config::{Agreement, Authority, Committee};
-    use mrv_crypto::KeyPair;
     use mrv_types::{BatchBuilder, BatchId};
 
     use super::*;
 
     #[test]
     fn a_flush_reaches_the_batches_of_early_proposals_whatever_sync_batches_says() {
-        let key = KeyPair::from_seed([1; 32]).public();
-        let only = Authority::on_host(key, 1, "127.0.0.1", 1, &mut (1..)).unwrap();
-        let agreement = Agreement::new(&Committee::new(vec![only]).unwrap(), &Settings::default());
-        let owner = Owner { key, agreement };
+        let owner = sole_member::owner();
         for is_early in [false, true] {
             let settings = Settings {
                 sync_batches: false,

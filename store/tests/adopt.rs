@@ -1,10 +1,12 @@
 //! Adopting a history that reaches further back than our own.
 
+mod sole_member;
+
 use std::ops::Range;
 use std::sync::Arc;
 
-use mrv_config::{Agreement, Authority, Committee, Settings};
-use mrv_crypto::{Digest, KeyPair};
+use mrv_config::Settings;
+use mrv_crypto::Digest;
 use mrv_primary::{Horizon, OpenPoint, ResumePoint, Write};
 use mrv_store::{Adopter, Owner, PrimaryStore};
 use mrv_types::{
@@ -14,11 +16,7 @@ use mrv_types::{
 /// We no longer know which batches of our pruned blocks were void.
 #[test]
 fn opened_blocks_that_we_have_pruned_do_not_come_back() {
-    let key = KeyPair::from_seed([1; 32]).public();
-    let authority = Authority::on_host(key, 1, "127.0.0.1", 1, &mut (3000..)).unwrap();
-    let committee = Committee::new(vec![authority]).unwrap();
-    let agreement = Agreement::new(&committee, &Settings::default());
-    let owner = Owner { key, agreement };
+    let (committee, owner) = (sole_member::committee(), sole_member::owner());
     let (settings, keys) = (Settings::default(), CommitteeKeys::new(&committee));
     let verifier = Verifier::new(0, Membership::new(&committee, &settings), Arc::new(keys));
     let adopter = Adopter {

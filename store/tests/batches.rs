@@ -1,10 +1,11 @@
 //! The worker's store against the plain in-memory storage, and with damaged files.
 
+mod sole_member;
+
 use std::fs;
 use std::path::Path;
 
-use mrv_config::{Agreement, Authority, Committee, Settings};
-use mrv_crypto::KeyPair;
+use mrv_config::Settings;
 use mrv_store::{Owner, WorkerStore};
 use mrv_types::{Batch, BatchBuilder, BatchId, BatchRef};
 use mrv_worker::{MemoryStorage, Storage, Write};
@@ -16,21 +17,12 @@ fn open(folder: &Path) -> WorkerStore {
 }
 
 fn open_retaining(folder: &Path, retain_rounds: u64) -> WorkerStore {
-    let key = KeyPair::from_seed([1; 32]).public();
-    let committee = Committee::new(vec![
-        Authority::on_host(key, 1, "127.0.0.1", 1, &mut (1..)).unwrap(),
-    ])
-    .unwrap();
-    let owner = Owner {
-        key,
-        agreement: Agreement::new(&committee, &Settings::default()),
-    };
     let settings = Settings {
         sync_batches: false,
         retain_rounds,
         ..Settings::default()
     };
-    WorkerStore::open(folder, 0, &owner, &settings).unwrap()
+    WorkerStore::open(folder, 0, &sole_member::owner(), &settings).unwrap()
 }
 
 fn batch(sequence: u64) -> Batch {
