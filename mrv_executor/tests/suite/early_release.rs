@@ -3,9 +3,9 @@
 use std::fs::File;
 
 use mrv_executor::trace::{Header, Reader};
-use mrv_executor::{Engine, Options, Rule, Vertex};
+use mrv_executor::{Rule, Vertex};
 
-use crate::refusals::vertex;
+use crate::refusals::{four, four_under, vertex};
 use crate::world::{Laws, Weather, World};
 
 const RECORDED: [&str; 2] = ["narwhal-wan", "narwhal-lan"];
@@ -97,7 +97,7 @@ fn without_it_whole_slices_go_in_the_same_order_once_they_and_all_before_have_se
 
 #[test]
 fn a_block_seen_by_a_whole_round_can_still_trail_an_unlinked_higher_one() {
-    let mut engine = Engine::new(&[1; 4], Options::default()).unwrap();
+    let mut engine = four();
     let mut first = vec![vertex(1, 0, &[]), vertex(3, 0, &[])];
     first.extend((0..4).map(|creator| vertex(2, creator, &[0])));
     assert_eq!(engine.commit(&first).unwrap().released, []);
@@ -128,14 +128,7 @@ fn previews_are_trusted_exactly_as_far_down_as_garbage_collection_cannot_reach()
     // A fixed window starts above the slice's highest round, and the other above the pair's.
     for (rule, window) in [(Rule::StoppingTime, 4), (Rule::FixedWindow, 3)] {
         let previewed = |gc_depth| {
-            let options = Options {
-                rule,
-                window: Some(window),
-                ..Options::default()
-            };
-            let mut engine = Engine::new(&[1; 4], options)
-                .unwrap()
-                .with_gc_depth(gc_depth);
+            let mut engine = four_under(rule, window).with_gc_depth(gc_depth);
             assert_eq!(engine.commit(&first).unwrap().released, []);
             let released = engine.preview(&previews).unwrap();
             (engine, released)

@@ -14,8 +14,17 @@ fn id(round: u64, creator: u32) -> VertexId {
     VertexId { round, creator }
 }
 
-fn four() -> Engine {
+pub(crate) fn four() -> Engine {
     Engine::new(&[1; 4], Options::default()).unwrap()
+}
+
+pub(crate) fn four_under(rule: Rule, window: u64) -> Engine {
+    let options = Options {
+        rule,
+        window: Some(window),
+        ..Options::default()
+    };
+    Engine::new(&[1; 4], options).unwrap()
 }
 
 #[test]
@@ -100,13 +109,7 @@ fn broken_promises_are_refused() {
 fn the_largest_rounds_and_windows_do_not_overflow() {
     for rule in [Rule::StoppingTime, Rule::FixedWindow] {
         for window in [1, u64::MAX - 2, u64::MAX] {
-            let options = Options {
-                rule,
-                window: Some(window),
-                ..Options::default()
-            };
-            let mut engine = Engine::new(&[1; 4], options)
-                .unwrap()
+            let mut engine = four_under(rule, window)
                 .with_gc_depth(u64::MAX)
                 .with_explanations();
             engine
