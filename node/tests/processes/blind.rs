@@ -3,8 +3,8 @@
 use std::fs;
 
 use mrv_blind::{Dealing, Keys, Scheme};
-use mrv_config::{Agreement, Allotment, Settings};
-use mrv_store::{Owner, WorkerStore};
+use mrv_config::{Allotment, Settings};
+use mrv_store::WorkerStore;
 use mrv_types::{BatchBuilder, BatchId, Membership, Seed};
 use mrv_worker::Write;
 use serde_json::json;
@@ -68,10 +68,7 @@ fn plant_junk(cluster: &Cluster) {
     let dealing = Dealing::new(&scheme, id, &Seed([1; 32]));
     let keys = Keys::new(scheme, own, &members).unwrap();
     let batch = keys.seal(BatchBuilder::forged(&[0xff; 400], 50), &dealing);
-    let owner = Owner {
-        key: own.public(),
-        agreement: Agreement::new(committee, &settings),
-    };
+    let owner = cluster.owner(0, &settings);
     let mut store = WorkerStore::open(&cluster.path("store-0"), 0, &owner, &settings).unwrap();
     let pending = Write::Pending {
         batch: *batch.reference(),

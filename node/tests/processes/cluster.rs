@@ -8,8 +8,9 @@ use std::path::{Path, PathBuf};
 use std::process::{Child, Command, ExitStatus};
 use std::time::{Duration, Instant};
 
-use mrv_config::{Authority, Committee, free_ports, save_keys};
+use mrv_config::{Agreement, Authority, Committee, Settings, free_ports, save_keys};
 use mrv_crypto::KeyPair;
+use mrv_store::Owner;
 use serde_json::{Value, json};
 use tempfile::TempDir;
 
@@ -145,17 +146,30 @@ impl Cluster {
             paused
                 .iter()
                 .for_each(|&index| cluster.signal(index, Role::Validator, "STOP"));
-            starting
-                .iter()
-                .for_each(|&index| cluster.start(index, Role::Validator));
-            starting
-                .iter()
-                .for_each(|&index| cluster.wait_until_ready(index));
+            cluster.start_ready(starting);
             paused
                 .iter()
                 .for_each(|&index| cluster.signal(index, Role::Validator, "CONT"));
         }
         cluster
+    }
+
+    /// Starts all of these validators, and only then waits for each.
+    pub(crate) fn start_ready(&mut self, indexes: &[usize]) {
+        for &index in indexes {
+            self.start(index, Role::Validator);
+        }
+        for &index in indexes {
+            self.wait_until_ready(index);
+        }
+    }
+
+    /// What it takes to open a validator's store.
+    pub(crate) fn owner(&self, index: usize, settings: &Settings) -> Owner {
+        Owner {
+            key: self.keys[index].public(),
+            agreement: Agreement::new(&self.committee, settings),
+        }
     }
 
     /// For the processes that start from now on.

@@ -201,8 +201,7 @@ fn a_worker_without_its_primary_stays_within_the_push_budgets() {
     const TRANSACTION_BYTES: u64 = 100_000;
     let mut cluster = Cluster::new(4, 1, json!({"push_budget": BUDGET, "batch_size": 1}));
     cluster.start(0, Role::Worker(0));
-    (1..4).for_each(|index| cluster.start(index, Role::Validator));
-    (1..4).for_each(|index| cluster.wait_until_ready(index));
+    cluster.start_ready(&[1, 2, 3]);
     let load = vec!["x".repeat(TRANSACTION_BYTES as usize); 50];
     let stored = || size(&cluster.path("store-0/worker-0/batches"));
     (1..4).for_each(|index| cluster.send(index, 0, &load));
@@ -219,8 +218,7 @@ fn a_worker_without_its_primary_stays_within_the_push_budgets() {
 #[test]
 fn below_the_floor_it_refuses_clients_prunes_early_and_goes_on_ordering() {
     let mut cluster = Cluster::new(4, 1, json!({"gc_depth": 10}));
-    (1..3).for_each(|index| cluster.start(index, Role::Validator));
-    (1..3).for_each(|index| cluster.wait_until_ready(index));
+    cluster.start_ready(&[1, 2]);
     // No disk has this much. The fourth validator is down, so nothing is ordered without this one.
     cluster.set_parameters(json!({"gc_depth": 10, "min_free_bytes": 1_u64 << 60}));
     cluster.start(0, Role::Validator);

@@ -23,8 +23,7 @@ fn five_agree_without_one_and_restarts_change_nothing() {
 
     let before = cluster.blocks(0);
     (0..4).for_each(|index| cluster.kill(index, Role::Validator));
-    (0..5).for_each(|index| cluster.start(index, Role::Validator));
-    (0..5).for_each(|index| cluster.wait_until_ready(index));
+    cluster.start_ready(&[0, 1, 2, 3, 4]);
     sent.push("last".into());
     cluster.send(2, 0, &sent[4000..]);
     assert_eq!(cluster.agreed_output(&[4, 0, 1, 2, 3], 4001), sent);

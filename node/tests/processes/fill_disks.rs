@@ -10,7 +10,7 @@ use mrv_types::{Batch, BatchBuilder, BatchId, BatchList, PrimaryMessage, codec};
 use serde_json::json;
 use tokio::runtime::Runtime;
 
-use crate::cluster::{Cluster, Role, numbered, size};
+use crate::cluster::{Cluster, numbered, size};
 use crate::impostor::dial;
 
 const HONEST: [usize; 3] = [1, 2, 3];
@@ -52,12 +52,7 @@ fn stored_bytes(cluster: &Cluster, index: usize) -> u64 {
 fn pushing_and_renaming_fill_no_honest_disk() {
     let parameters = json!({"push_budget": PUSH_BUDGET, "retain_rounds": 20, "gc_depth": 10, "max_header_delay": 5});
     let mut cluster = Cluster::new(4, 1, parameters);
-    HONEST
-        .into_iter()
-        .for_each(|index| cluster.start(index, Role::Validator));
-    HONEST
-        .into_iter()
-        .for_each(|index| cluster.wait_until_ready(index));
+    cluster.start_ready(&HONEST);
     let runtime = Runtime::new().unwrap();
     let ignored = Arc::new(Tally(0.into(), |_| false));
     let vouches = Arc::new(Tally(0.into(), |frame| {

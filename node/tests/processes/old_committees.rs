@@ -5,10 +5,10 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::fs;
 use std::path::{Path, PathBuf};
 
-use mrv_config::{Agreement, Round, Settings, free_ports};
+use mrv_config::{Round, Settings, free_ports};
 use mrv_crypto::KeyPair;
 use mrv_primary::{Saved, Storage};
-use mrv_store::{Owner, PrimaryStore};
+use mrv_store::PrimaryStore;
 use mrv_types::{Header, Slot};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
@@ -63,11 +63,8 @@ impl Primaries {
     pub(crate) fn read(description: &Description, folder: &Path) -> Self {
         let cluster = description.cluster(folder);
         let (settings, _) = Settings::load(&cluster.path("parameters.json")).unwrap();
-        let read = |(index, keys): (usize, &KeyPair)| {
-            let owner = Owner {
-                key: keys.public(),
-                agreement: Agreement::new(&cluster.committee, &settings),
-            };
+        let read = |index: usize| {
+            let owner = cluster.owner(index, &settings);
             let path = cluster.path(&format!("store-{index}"));
             let store = PrimaryStore::open(&path, &owner).unwrap();
             let certificates = store.certificates(0..=Round::MAX).unwrap().into_iter();
@@ -80,7 +77,7 @@ impl Primaries {
                 output: blocks.iter().map(|block| block.slot).collect(),
             }
         };
-        Self(cluster.keys.iter().enumerate().map(read).collect())
+        Self((0..cluster.keys.len()).map(read).collect())
     }
 
     /// The length of the longest output.

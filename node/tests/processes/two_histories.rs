@@ -37,12 +37,7 @@ fn restart_fourth(cluster: &mut Cluster) {
 }
 
 fn start_three(cluster: &mut Cluster) {
-    THREE
-        .into_iter()
-        .for_each(|index| cluster.start(index, Role::Validator));
-    THREE
-        .into_iter()
-        .for_each(|index| cluster.wait_until_ready(index));
+    cluster.start_ready(&THREE);
     cluster.send(0, 0, &numbered("new", 1));
     THREE
         .into_iter()

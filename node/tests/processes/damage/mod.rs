@@ -13,10 +13,10 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::Path;
 use std::sync::Mutex;
 
-use mrv_config::{Agreement, Round, Settings, free_ports};
+use mrv_config::{Round, Settings, free_ports};
 use mrv_crypto::Digest;
 use mrv_primary::Storage;
-use mrv_store::{Owner, PrimaryStore};
+use mrv_store::PrimaryStore;
 
 use crate::cluster::{Cluster, copy};
 use template::Template;
@@ -34,10 +34,7 @@ pub(crate) fn signatures(cluster: &Cluster, index: usize, store: &Path) -> Vec<(
         copy(&store.join("primary"), &scratch.path().join("primary"));
     }
     let (settings, _) = Settings::load(&cluster.path("parameters.json")).unwrap();
-    let owner = Owner {
-        key: cluster.keys[index].public(),
-        agreement: Agreement::new(&cluster.committee, &settings),
-    };
+    let owner = cluster.owner(index, &settings);
     let saved = PrimaryStore::open(scratch.path(), &owner)
         .unwrap()
         .saved()

@@ -8,7 +8,7 @@ mod image;
 
 use std::path::Path;
 
-use mrv_config::{Agreement, Settings};
+use mrv_config::Settings;
 use mrv_crypto::Digest;
 use mrv_primary::Storage as _;
 use mrv_store::{Owner, PrimaryStore, WorkerStore};
@@ -71,10 +71,7 @@ impl Rig {
     fn start(role: Role, sync_batches: bool) -> Self {
         let mut cluster = committee(json!({"sync_batches": sync_batches}));
         let (settings, _) = Settings::load(&cluster.path("parameters.json")).unwrap();
-        let owner = Owner {
-            key: cluster.keys[REAL].public(),
-            agreement: Agreement::new(&cluster.committee, &settings),
-        };
+        let owner = cluster.owner(REAL, &settings);
         let disk = Disk::new(&cluster);
         disk.start(&mut cluster, role);
         let link = match role {
