@@ -38,6 +38,11 @@ groups:
         for: 5m
         labels: {severity: warning}
         annotations: {summary: "A worker's disk will be full within an hour."}
+      - alert: MrvNoCheckpoints
+        expr: delta(mrv_primary_checkpoint_blocks[5m]) == 0 and increase(mrv_primary_blocks_total[5m]) > 0
+        for: 1m
+        labels: {severity: warning}
+        annotations: {summary: "No quorum has signed the output for minutes."}
       - alert: MrvDamagedBatches
         expr: mrv_worker_damaged_batches_total > 0
         labels: {severity: warning}

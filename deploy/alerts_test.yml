@@ -74,6 +74,17 @@ tests:
           - exp_labels: {severity: warning}
             exp_annotations: {summary: "A worker's disk will be full within an hour."}
   - interval: 1m
+    input_series:
+      - {series: 'mrv_primary_checkpoint_blocks', values: 0+9x10 90x10}
+      - {series: 'mrv_primary_blocks_total', values: 0+9x21}
+    alert_rule_test:
+      - {eval_time: 10m, alertname: MrvNoCheckpoints, exp_alerts: []}
+      - eval_time: 19m
+        alertname: MrvNoCheckpoints
+        exp_alerts:
+          - exp_labels: {severity: warning}
+            exp_annotations: {summary: "No quorum has signed the output for minutes."}
+  - interval: 1m
     input_series: [{series: 'mrv_worker_damaged_batches_total', values: 0x10 1x10}]
     alert_rule_test:
       - {eval_time: 10m, alertname: MrvDamagedBatches, exp_alerts: []}

@@ -134,7 +134,11 @@ fn oldest_provable(storage: &dyn Storage, readable: &ResumePoint) -> Result<u64,
     } = readable.horizon;
     let anchored_from = if block == 0 { 0 } else { block + 2 };
     for index in oldest..readable.commits {
-        let commit = kept(storage.commit(index))?;
+        // It is missing if pruning has gone on since.
+        let Some(commit) = storage.commit(index)? else {
+            continue;
+        };
+        block = commit.first_block;
         if commit.gc_round + 1 >= round && commit.first_block >= anchored_from {
             break;
         }

@@ -185,6 +185,35 @@ fn explain_gives_the_counts_round_by_round() {
 }
 
 #[test]
+fn one_block_is_explained_against_its_neighbours() {
+    for slice in json_lines(&printed(&format!("order {CYCLES} --json"))) {
+        let name = |block: &serde_json::Value| format!("{}:{}", block[0], block[1]);
+        let order: Vec<_> = slice["order"]
+            .as_array()
+            .unwrap()
+            .iter()
+            .map(name)
+            .collect();
+        for (place, block) in order.iter().enumerate().step_by(5) {
+            let story = printed(&format!("explain {CYCLES} {block}"));
+            let (first, rest) = story.split_once('\n').unwrap();
+            assert!(first.starts_with(&format!(
+                "{block} is block {} of {}",
+                place + 1,
+                order.len()
+            )));
+            let pairs = order.windows(2).filter(|pair| pair.contains(block));
+            let told = pairs.map(|pair| printed(&format!("explain {CYCLES} {}", pair.join(" "))));
+            assert_eq!(
+                rest,
+                told.flat_map(|one| ["\n".into(), one]).collect::<String>()
+            );
+        }
+    }
+    assert!(printed(&format!("explain {EXAMPLE} 3:1")).contains("is not final"));
+}
+
+#[test]
 fn explain_agrees_with_order_for_every_kind_of_reason() {
     let mut reasons = BTreeSet::new();
     for slice in json_lines(&printed(&format!("order {CYCLES} --json"))) {

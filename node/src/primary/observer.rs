@@ -146,6 +146,7 @@ impl Observer {
         [peers, control, data]: [Links; 3],
     ) {
         let (status, pairs) = (self.status.subscribe(), self.pairs.clone());
+        let makes_checkpoints = self.config.settings.makes_checkpoints();
         on_demand(registry, move |page| {
             let status = status.borrow().clone();
             page.gauge("round", "The highest round in the DAG", status.round)?;
@@ -184,11 +185,13 @@ impl Observer {
                 "Whether its key has signed what its store does not know",
                 status.has_unknown_vote.into(),
             )?;
-            page.gauge(
-                "checkpoint_blocks",
-                "The blocks that the newest checkpoint covers",
-                (status.checkpoint.as_ref()).map_or(0, |newest| newest.statement.blocks),
-            )?;
+            if makes_checkpoints {
+                page.gauge(
+                    "checkpoint_blocks",
+                    "The blocks that the newest checkpoint covers",
+                    (status.checkpoint.as_ref()).map_or(0, |newest| newest.statement.blocks),
+                )?;
+            }
             page.counter("commits", "Leaders committed", status.resume_point.commits)?;
             page.counter("blocks", "Blocks output", status.readable.blocks)?;
             page.family(

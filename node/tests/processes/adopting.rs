@@ -2,10 +2,10 @@
 
 use std::fs;
 
-use mrv_config::{Agreement, Settings};
+use mrv_config::Settings;
 use mrv_crypto::Digest;
 use mrv_primary::{Storage, Write};
-use mrv_store::{Owner, PrimaryStore};
+use mrv_store::PrimaryStore;
 use mrv_types::{Block, Certificate, Header, ValidatorSet};
 use serde_json::json;
 
@@ -95,6 +95,8 @@ fn validators_rejoin_by_adopting(mut parameters: serde_json::Value) {
         cluster.wait_until_ready(3);
         assert!((oldest..blocks).contains(&cluster.number(3, "oldest_block")));
 
+        // A new worker takes nothing until the old one's batches are output here too.
+        cluster.wait_for(3, "blocks", blocks + 20);
         let index = cluster.order(3, "back");
         cluster.wait_for(1, "blocks", index + 1);
         let path = format!("/v1/blocks?from={index}&transactions=true");
@@ -166,10 +168,7 @@ const TAMPERINGS: [(&str, Tampering); 7] = [
 ];
 
 fn adopt_tampered(cluster: &Cluster, tampering: Tampering) -> (bool, String) {
-    let owner = Owner {
-        key: cluster.keys[0].public(),
-        agreement: Agreement::new(&cluster.committee, &Settings::default()),
-    };
+    let owner = cluster.owner(0, &Settings::default());
     let _ = fs::remove_dir_all(cluster.path("copy"));
     copy(&cluster.path("store-0"), &cluster.path("copy"));
     let store = PrimaryStore::open(&cluster.path("copy"), &owner).unwrap();

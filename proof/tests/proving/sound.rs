@@ -134,7 +134,10 @@ fn the_kept_proofs_still_hold() {
             world.committee.save(&committee).unwrap();
             fs::write(&path, &fresh).unwrap();
         }
-        let trusted = Trusted::from_bytes(&fs::read(&committee).unwrap(), parameters.as_bytes());
+        let trusted = match name {
+            "plain" => Trusted::load(&committee, None::<&str>),
+            _ => Trusted::from_bytes(&fs::read(&committee).unwrap(), parameters.as_bytes()),
+        };
         let proved = verify(fs::File::open(path).unwrap(), &trusted.unwrap(), &mut ()).unwrap();
         assert!(proved.transactions > 0);
         assert_eq!(

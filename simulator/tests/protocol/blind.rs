@@ -116,6 +116,25 @@ fn a_validator_skips_the_batches_that_its_peers_have_opened_and_pruned() {
     assert_eq!(skips(&simulation.observer.1), [true, false, false]);
 }
 
+/// Where it lands is what the peers prune next.
+#[test]
+fn one_wait_is_enough_while_the_load_goes_on() {
+    for max_header_delay in [10, 50, 200] {
+        let mut plan = blind(four_validators(50_000), None);
+        let settings = &mut plan.scenario.settings;
+        (settings.gc_depth, settings.retain_rounds) = (4, 4);
+        (settings.max_header_delay, settings.max_batch_delay) = (max_header_delay, 10);
+        worker_down(0, 2000, 10_000, &mut plan);
+        let mut simulation = plan.start(());
+        simulation.run_until(at_ms(49_000)).unwrap();
+        let status = simulation.primary(0).unwrap().status();
+        assert!(
+            status.readable.blocks + 40 > status.resume_point.blocks,
+            "{max_header_delay}: {status:?}"
+        );
+    }
+}
+
 /// Validators 1 and 3 say that it is pruned, while validator 2 is away and may still have it.
 #[test]
 fn a_validator_waits_for_its_other_peers_before_it_skips_however_long_it_was_away() {

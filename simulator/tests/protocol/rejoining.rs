@@ -29,6 +29,10 @@ fn primary_away(load_ms: u64) -> Plan {
     plan
 }
 
+struct Honest;
+
+impl Behaviour for Honest {}
+
 #[test]
 fn a_validator_away_for_longer_than_its_peers_keep_rounds_rejoins_whatever_one_of_them_does() {
     use Misbehaviour::*;
@@ -42,7 +46,9 @@ fn a_validator_away_for_longer_than_its_peers_keep_rounds_rejoins_whatever_one_o
             plan.scenario.settings.consensus = consensus;
             plan.scenario.settings.blind_batches = is_blind;
             // It signs, or the others would prune nothing, and it is the first to be asked.
+            plan.byzantine = vec![(3, misbehaviour)];
             let mut simulation = plan.start(());
+            simulation.set_behaviour(3, Box::new(Honest));
             simulation.run_until(at_ms(2400)).unwrap();
             simulation.set_behaviour(3, misbehaviour.behaviour());
             let outcome = plan.finish(&mut simulation);
@@ -122,7 +128,7 @@ impl Behaviour for DripFeeder {
         };
         if rounds.len() > 8 && seat.now >= self.next_at {
             self.next_at = seat.now + ms(500);
-            let near = rounds[0].round.saturating_sub(3)..=rounds[1].round;
+            let near = rounds[0].round.saturating_sub(3)..=rounds[2].round;
             for old in self
                 .certificates
                 .iter()

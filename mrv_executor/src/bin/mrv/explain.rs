@@ -15,9 +15,9 @@ pub(crate) struct Arguments {
     /// A block as ROUND:CREATOR, such as 5:2
     #[arg(value_parser = block)]
     a: VertexId,
-    /// Another block
+    /// Another block [default: each of A's neighbours in its slice]
     #[arg(value_parser = block)]
-    b: VertexId,
+    b: Option<VertexId>,
 }
 
 /// Also takes the forms in which the other commands print a block.
@@ -35,7 +35,8 @@ fn block(text: &str) -> Result<VertexId, &'static str> {
 }
 
 pub(crate) fn run(&Arguments { ref trace, a, b }: &Arguments, out: &mut impl Write) -> Result<()> {
-    ensure!(a != b, "both blocks are {a}: name two different ones");
+    ensure!(Some(a) != b, "both blocks are {a}: name two different ones");
+    let blocks: Vec<_> = [a].into_iter().chain(b).collect();
     let mut replay = Replay::open(trace)?;
     let mut found: Vec<(VertexId, u64)> = Vec::new();
     let mut shared_commit = Vec::new();
@@ -44,8 +45,8 @@ pub(crate) fn run(&Arguments { ref trace, a, b }: &Arguments, out: &mut impl Wri
         && let Some(vertices) = replay.read()?
     {
         let slice = replay.engine.next_slice();
-        let named = |vertex: &&Vertex| [a, b].contains(&vertex.id());
-        if vertices.iter().filter(named).count() == 2 {
+        let named = |vertex: &&Vertex| blocks.contains(&vertex.id());
+        if vertices.iter().filter(named).count() == blocks.len() {
             replay.engine = replay.engine.explaining_only(slice);
             shared_commit.clone_from(&vertices);
         }
@@ -71,7 +72,7 @@ pub(crate) fn run(&Arguments { ref trace, a, b }: &Arguments, out: &mut impl Wri
             return Ok(());
         }
     }
-    for block in [a, b] {
+    for &block in &blocks {
         ensure!(
             found.iter().any(|&(id, _)| id == block),
             "{}: no commit holds block {block}",
@@ -80,13 +81,17 @@ pub(crate) fn run(&Arguments { ref trace, a, b }: &Arguments, out: &mut impl Wri
     }
     let slice = explanation
         .or_else(|| replay.engine.explain_unsealed(found[0].1))
-        .with_context(|| format!("{}: {a} or {b} is given twice", replay.name))?;
+        .with_context(|| format!("{}: the slice of {a} holds a block twice", replay.name))?;
     ensure!(
         slice.lists_every_pair,
         "slice {} has too many incomparable pairs to explain",
         slice.slice
     );
-    Ok(Story::new(&slice, &shared_commit).tell(a, b, out)?)
+    let story = Story::new(&slice, &shared_commit);
+    match b {
+        Some(b) => Ok(story.tell(a, b, out)?),
+        None => Ok(story.tell_place(a, out)?),
+    }
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -138,6 +143,26 @@ impl<'a> Story<'a> {
             places: slice.order.iter().copied().zip(0..).collect(),
             predecessors,
         }
+    }
+
+    fn tell_place(&self, block: VertexId, out: &mut impl Write) -> io::Result<()> {
+        let Explanation { slice, order, .. } = self.slice;
+        let Some(&place) = self.places.get(&block) else {
+            return writeln!(
+                out,
+                "The place of {block} is not final: the trace ends too soon."
+            );
+        };
+        let (number, size) = (place + 1, self.members.len());
+        writeln!(
+            out,
+            "{block} is block {number} of {size} in slice {slice}. Slices go out in commit order."
+        )?;
+        let near = &order[place.saturating_sub(1)..order.len().min(place + 2)];
+        near.windows(2).try_for_each(|pair| {
+            writeln!(out)?;
+            self.tell(pair[0], pair[1], out)
+        })
     }
 
     fn tell(&self, a: VertexId, b: VertexId, out: &mut impl Write) -> io::Result<()> {

@@ -17,7 +17,7 @@ use clap::Parser;
 enum Command {
     /// Print the order of every sealed slice
     Order(order::Arguments),
-    /// Say why two blocks have their order
+    /// Say why a block has its place, or why two have their order
     Explain(explain::Arguments),
     /// Print evidence coverage, waits and each validator's share of wins
     Stats(stats::Arguments),
