@@ -170,7 +170,7 @@ impl Primary {
             attester: Attester::new(validators),
             keeper: Keeper::new(saved.checkpoint, saved.snapshot, &context),
             rejoin: Rejoin::new(context.me),
-            lost_store: (must_record_loss || saved.is_lost).then(LostStore::default),
+            lost_store: None,
             must_record_loss,
             retention: Retention::new(&context.settings),
             pace: Pace::new(validators),
@@ -197,15 +197,17 @@ impl Primary {
                     .into(),
             ));
         }
+        let is_lost = must_record_loss || saved.is_lost;
+        primary.lost_store = is_lost.then(LostStore::default);
         primary.histories = Histories::new(
             saved.conflict,
             saved.divergence,
-            unknown_vote,
+            unknown_vote.filter(|_| !is_lost),
             &primary.context,
         );
         // The last header that we wrote down is offered again unless it is certified.
         if let Some(header) = saved.proposal.filter(|header| {
-            !primary.dag().is_settled(header.slot()) && primary.histories.may_sign()
+            !primary.dag().is_settled(header.slot()) && primary.histories.may_sign() && !is_lost
         }) {
             primary.aggregator.open(&header, &primary.context, now);
             primary.sign(&header);

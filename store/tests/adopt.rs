@@ -25,9 +25,8 @@ fn opened_blocks_that_we_have_pruned_do_not_come_back() {
         settings: &settings,
         verifier: &verifier,
     };
-    // The chain before the copy's oldest block is unknown, so that block cannot be checked.
-    for (is_blind, oldest) in [(false, 11), (true, 50)] {
-        let [ours, theirs] = [50..60, 10..90].map(|kept| {
+    let adopt = |is_blind: bool, theirs| {
+        let [ours, theirs] = [50..60, theirs].map(|kept| {
             let folder = tempfile::tempdir().unwrap();
             let open_point = is_blind.then_some(Write::OpenPoint(OpenPoint::default()));
             let store = PrimaryStore::open(folder.path(), &owner).unwrap();
@@ -35,10 +34,23 @@ fn opened_blocks_that_we_have_pruned_do_not_come_back() {
             store.apply(writes, true).unwrap();
             folder
         });
-        let adopted = mrv_store::adopt(ours.path(), &adopter, theirs.path(), Some(1));
-        let adopted = adopted.unwrap().resume_point;
-        assert_eq!((adopted.horizon.block, adopted.blocks), (oldest, 90));
+        mrv_store::adopt(ours.path(), &adopter, theirs.path(), Some(1))
+    };
+    // A restart needs the copy's oldest commit, to know which vertices are committed.
+    for (is_blind, oldest) in [(false, 10), (true, 50)] {
+        let adopted = adopt(is_blind, 10..90).unwrap().resume_point;
+        assert_eq!(
+            (
+                adopted.horizon.commit,
+                adopted.horizon.block,
+                adopted.blocks
+            ),
+            (oldest, oldest, 90)
+        );
     }
+    // Its chain could be any.
+    let refusal = adopt(false, 90..90).err();
+    assert!(refusal.is_some_and(|refusal| refusal.0.contains("no block to check")));
 }
 
 /// One commit of one block in each of these rounds.

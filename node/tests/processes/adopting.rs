@@ -4,7 +4,7 @@ use std::fs;
 
 use mrv_config::Settings;
 use mrv_crypto::Digest;
-use mrv_primary::{Storage, Write};
+use mrv_primary::{LastVote, Storage, Write};
 use mrv_store::PrimaryStore;
 use mrv_types::{Block, Certificate, Header, ValidatorSet};
 use serde_json::json;
@@ -73,6 +73,22 @@ fn validators_rejoin_by_adopting(mut parameters: serde_json::Value) {
             fs::remove_dir_all(cluster.path("store-3")).unwrap();
             let (is_ok, text) = adopt(&cluster, &flags);
             assert!(!is_ok && text.contains("--silent-through"), "{text}");
+            if is_blind {
+                // As an `adopt` leaves it that crashes after its first write.
+                let settings = Settings::from_bytes(parameters.to_string().as_bytes())
+                    .unwrap()
+                    .0;
+                let store =
+                    PrimaryStore::open(&cluster.path("store-3"), &cluster.owner(3, &settings));
+                let vote = LastVote {
+                    round,
+                    ..LastVote::default()
+                };
+                store
+                    .unwrap()
+                    .apply([Write::Vote { author: 0, vote }], true)
+                    .unwrap();
+            }
             flags += &format!(" --silent-through={}", round + 30);
         }
         let (is_ok, text) = adopt(&cluster, &flags);

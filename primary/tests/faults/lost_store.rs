@@ -1,9 +1,9 @@
 //! Starting from a lost store, on the operator's word.
 
 use mrv_config::Settings;
-use mrv_primary::{Action, Event, MemoryStorage};
+use mrv_primary::{Action, Event, MemoryStorage, Primary, Setup};
 use mrv_toy::NOTHING_FORGOTTEN;
-use mrv_types::{Header, PrimaryMessage};
+use mrv_types::{Header, Instant, PrimaryMessage};
 
 use crate::harness::*;
 
@@ -47,6 +47,37 @@ fn it_signs_nothing_until_ten_rounds_above_the_highest_answer_of_a_quorum_withou
         Some(17)
     );
     assert!(harness.gets_vote(&harness.header(17, 1, &[])));
+}
+
+#[test]
+fn a_store_with_votes_takes_the_flag_only_once_it_has_met_an_unknown_vote() {
+    let mut harness = Harness::new();
+    assert!(harness.gets_vote(&harness.header(1, 1, &[])));
+    assert!(proposal(&harness.wait(1000)).is_some());
+    let flagged = Setup {
+        has_lost_store: true,
+        ..setup(membership(), Settings::default())
+    };
+    let refusal = Primary::recover(flagged, &harness.storage, Instant::default()).err();
+    assert!(refusal.is_some_and(|refusal| refusal.0.contains("Leave the flag out")));
+
+    let unknown = mrv_toy::certify(&membership(), harness.header(1, 2, &[]));
+    harness.receive(2, PrimaryMessage::Certificate(unknown));
+    assert!(harness.primary.status().has_unknown_vote);
+    let mut harness = Harness::recover(Settings::default(), harness.storage, true);
+    let is_signed = |message: &PrimaryMessage| {
+        matches!(message, PrimaryMessage::Header(_) | PrimaryMessage::Vote(_))
+    };
+    for peer in 1..4 {
+        harness.receive(peer, NOTHING_FORGOTTEN);
+        let actions = harness.turn(|primary, now, out| primary.on_connected(peer, now, out));
+        assert!(!sent(&actions).any(is_signed));
+    }
+    assert!(!sent(&harness.wait(10_000)).any(is_signed));
+    (1..4).for_each(|peer| drop(harness.receive(peer, highest(harness.header(1, 2, &[])))));
+    let mut harness = harness.restart();
+    harness.advance_to(11);
+    assert!(harness.gets_vote(&harness.header(12, 1, &[])));
 }
 
 #[test]

@@ -60,31 +60,21 @@ impl Audit<'_> {
         Ok(resume_point)
     }
 
-    /// Ties the blocks to the copy's own `chain`, which the operator can compare with others'. Returns
-    /// its resume point, with the horizon of what is checked.
-    pub(super) fn run_unsigned(
-        &self,
-        mut claimed: ResumePoint,
-    ) -> Result<ResumePoint, StorageError> {
-        let (horizon, mut chain) = (&mut claimed.horizon, Digest::default());
-        if (1..claimed.blocks).contains(&horizon.block) {
-            // The chain before the oldest block is pruned, so its slice is left out.
-            let end = self.commit(horizon.commit)?.end_block();
-            if horizon.commit >= claimed.open_slice || end <= horizon.block {
-                return Err(self.copy.refusal("it has too few blocks to check"));
-            }
-            (horizon.commit, horizon.block) = (horizon.commit + 1, end);
-            chain = self.block(end - 1)?.chain;
-        } else if horizon.block > 0 {
-            chain = claimed.chain;
-        }
-        for index in horizon.block..claimed.blocks {
+    /// Ties the blocks to the copy's own `chain`, which the operator can compare with others'.
+    pub(super) fn run_unsigned(&self, claimed: &ResumePoint) -> Result<(), StorageError> {
+        let (first, mut chain) = match claimed.horizon.block {
+            0 => (0, Digest::default()),
+            // The chain before the oldest block is pruned.
+            oldest if oldest < claimed.blocks => (oldest + 1, self.block(oldest)?.chain),
+            _ => return Err(self.copy.refusal("it holds no block to check")),
+        };
+        for index in first..claimed.blocks {
             chain = self.block_after(index, &chain)?.chain;
         }
-        if chain != claimed.chain {
-            return Err(self.forged("its blocks do not lead to the chain that it gives"));
+        match chain == claimed.chain {
+            true => Ok(()),
+            false => Err(self.forged("its blocks do not lead to the chain that it gives")),
         }
-        Ok(claimed)
     }
 
     /// Comes before either audit.

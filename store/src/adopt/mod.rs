@@ -6,6 +6,7 @@ use std::path::Path;
 
 use bincode::{Decode, Encode};
 use mrv_config::{Round, Settings, ValidatorIndex};
+use mrv_crypto::Digest;
 use mrv_primary::{LastVote, ResumePoint, Snapshot};
 use mrv_types::{Certificate, StorageError, ValidatorSet, Verifier};
 
@@ -66,7 +67,7 @@ pub fn adopt(
         None if settings.makes_checkpoints() && theirs.all(&CHECKPOINTS).next().is_some() => {
             return Err(theirs.refusal("it holds checkpoints, but not the state at one"));
         }
-        None => audit.run_unsigned(claimed)?,
+        None => audit.run_unsigned(&claimed).map(|()| claimed)?,
     };
     let ours = Folder::open_or_create(store, Part::PRIMARY, owner, |ours| {
         // The copy would be laid over records of another history.
@@ -89,15 +90,20 @@ pub fn adopt(
                 "it holds no checkpoint, though the committee made one before its last block",
             ));
         }
-        let has_signed = ours.get(&PROPOSAL, ())?.is_some() || ours.all(&VOTES).next().is_some();
+        let has_proposed = ours.get(&PROPOSAL, ())?.is_some();
+        let has_signed = has_proposed || ours.all(&VOTES).next().is_some();
         if !has_signed && silent_through.is_none() && ours.get(&LOST_STORE, ())?.is_none() {
             return Err(ours.refusal("it holds no votes, so the key could vote twice; give --silent-through (see docs/operations.md)"));
         }
         // The copy's horizon is not signed, and a batch below it may still need our shares.
+        // Votes that only stand in for lost ones name no header.
+        let is_real = |entry: Result<(_, LastVote), _>| {
+            entry.is_ok_and(|(_, vote)| vote.header != Digest::default())
+        };
         let opened = ours.get(&OPEN_POINT, ())?.unwrap_or_default().blocks;
         if settings.blind_batches
             && snapshot.is_some()
-            && has_signed
+            && (has_proposed || ours.all(&VOTES).any(is_real))
             && resume_point.horizon.block > opened
         {
             return Err(theirs.refusal(format!(

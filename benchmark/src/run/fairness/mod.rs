@@ -61,10 +61,11 @@ fn score(design: &Design, strategy: Option<Strategy>, run: u64) -> Result<Scored
         strategy,
         seed: design.seed.wrapping_add(run),
         duration: Duration::from_secs(design.duration_s),
-        // The order has no effect on the DAG, and Tusk's costs nothing.
+        // The order has no effect on the DAG, and Tusk's costs nothing. Nor does anyone ask for proofs.
         settings: Settings {
             ordering: mrv_config::Ordering::Tusk,
             consensus: design.consensus,
+            checkpoints: false,
             ..Settings::default()
         },
     };
@@ -83,6 +84,7 @@ fn score(design: &Design, strategy: Option<Strategy>, run: u64) -> Result<Scored
 fn blind_settings(design: &Design) -> Settings {
     Settings {
         consensus: design.consensus,
+        checkpoints: false,
         ..Preset::Recommended.settings()
     }
 }
