@@ -50,7 +50,7 @@ pub(crate) fn certificate(header: Header) -> PrimaryMessage {
     PrimaryMessage::Certificate(mrv_toy::certify_by(&membership(), header, 1..4))
 }
 
-fn setup(membership: Membership, settings: Settings) -> Setup {
+pub(crate) fn setup(membership: Membership, settings: Settings) -> Setup {
     Setup {
         me: 0,
         membership,
