@@ -215,6 +215,23 @@ fn a_copy_without_a_checkpoint_must_still_lead_to_the_chain_that_is_printed() {
     assert!(is_ok && text.contains("taken on trust"), "{text}");
 }
 
+/// If the copy has just rejoined, nothing else says which vertices are committed.
+#[test]
+fn the_snapshot_is_taken_also_where_checkpoints_are_off() {
+    let mut cluster = Cluster::running(4, json!({}));
+    cluster.fetch_proof(0, 0, 0);
+    cluster.set_parameters(json!({"checkpoints": false}));
+    all_are_refused(&mut cluster, &TAMPERINGS[5..]);
+    let (is_ok, text) = adopt_tampered(&cluster, |_| Vec::new());
+    assert!(is_ok, "{text}");
+    let [theirs, ours] = [0, 3].map(|index| {
+        let owner = cluster.owner(index, &Settings::default());
+        let store = PrimaryStore::open(&cluster.path(&format!("store-{index}")), &owner);
+        store.unwrap().saved().unwrap().snapshot
+    });
+    assert!(ours.is_some() && ours == theirs);
+}
+
 #[test]
 fn a_tampered_copy_is_refused_and_nothing_after_its_checkpoint_is_taken() {
     let mut cluster = Cluster::running(4, json!({}));

@@ -176,6 +176,8 @@ fn readers_cannot_take_every_connection() {
     };
     let mut readers: Vec<_> = (0..64).map(follow).collect();
     assert_eq!(cluster.get(0, "/v1/blocks").status, 503);
+    // Before any work on it, which would give 409.
+    assert_eq!(cluster.get(0, "/v1/proof?from=999999").status, 503);
     assert_eq!(cluster.post(0, "", b"x").status, 200);
     readers.pop();
     cluster.wait_until("the place is free", || {
