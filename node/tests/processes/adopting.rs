@@ -6,7 +6,7 @@ use mrv_config::Settings;
 use mrv_crypto::Digest;
 use mrv_primary::{LastVote, Storage, Write};
 use mrv_store::PrimaryStore;
-use mrv_types::{Block, Certificate, Header, ValidatorSet};
+use mrv_types::{Block, Certificate, Header, ValidatorSet, codec};
 use serde_json::json;
 
 use crate::cluster::{Cluster, Role, copy, walk};
@@ -173,7 +173,7 @@ const TAMPERINGS: [(&str, Tampering); 7] = [
     }),
     ("its state is not the one", |store| {
         let mut snapshot = store.saved().unwrap().snapshot.unwrap();
-        snapshot.state.dedups.clear();
+        snapshot.state.consensus.next_block += 1;
         vec![Write::Snapshot(Box::new(snapshot))]
     }),
     ("a checkpoint with a bad signature", |store| {
@@ -183,21 +183,54 @@ const TAMPERINGS: [(&str, Tampering); 7] = [
     }),
 ];
 
-fn adopt_tampered(cluster: &Cluster, tampering: Tampering) -> (bool, String) {
-    let owner = cluster.owner(0, &Settings::default());
+/// Keys and values that no release writes. Table 15 holds the commits, and table 16 the blocks.
+type RawRecord = fn(&PrimaryStore) -> (Vec<u8>, Vec<u8>);
+
+const RAW_RECORDS: [(&str, RawRecord); 2] = [
+    // A lookup finds the honest block, and a scan this one after it.
+    ("breaks the chain", |store| {
+        let block = censored(store);
+        let key = [&[16], &block.index.to_be_bytes()[..], &[0]];
+        (key.concat(), codec::encode(&block))
+    }),
+    // No check needs it, so it would show only while the copy is being written.
+    ("a record of table 15", |_| {
+        ([&[15], &[0xff; 8][..]].concat(), vec![0xff])
+    }),
+];
+
+fn fresh_copy(cluster: &Cluster) -> PrimaryStore {
     let _ = fs::remove_dir_all(cluster.path("copy"));
     copy(&cluster.path("store-0"), &cluster.path("copy"));
-    let store = PrimaryStore::open(&cluster.path("copy"), &owner).unwrap();
+    let owner = cluster.owner(0, &Settings::default());
+    PrimaryStore::open(&cluster.path("copy"), &owner).unwrap()
+}
+
+fn adopt_with_record(cluster: &Cluster, record: RawRecord) -> (bool, String) {
+    let (key, value) = record(&fresh_copy(cluster));
+    let records = rocksdb::DB::open_default(cluster.path("copy/primary/records")).unwrap();
+    records.put(key, value).unwrap();
+    drop(records);
+    adopt(cluster, "--from=copy --silent-through=100000")
+}
+
+fn adopt_tampered(cluster: &Cluster, tampering: Tampering) -> (bool, String) {
+    let store = fresh_copy(cluster);
     store.apply(tampering(&store), true).unwrap();
     drop(store);
     adopt(cluster, "--from=copy --silent-through=100000")
 }
 
-fn all_are_refused(cluster: &mut Cluster, tamperings: &[(&str, Tampering)]) {
+fn all_are_refused(
+    cluster: &mut Cluster,
+    tamperings: &[(&str, Tampering)],
+    records: &[(&str, RawRecord)],
+) {
     (0..4).for_each(|index| cluster.stop(index, Role::Validator));
     fs::remove_dir_all(cluster.path("store-3")).unwrap();
-    for &(cause, tampering) in tamperings {
-        let (is_ok, text) = adopt_tampered(cluster, tampering);
+    let tampered = (tamperings.iter()).map(|&(cause, how)| (cause, adopt_tampered(cluster, how)));
+    let crafted = (records.iter()).map(|&(cause, how)| (cause, adopt_with_record(cluster, how)));
+    for (cause, (is_ok, text)) in tampered.chain(crafted) {
         assert!(!is_ok && text.contains(cause), "{cause}: {text}");
         assert_eq!(walk(&cluster.path("store-3")).len(), 0);
     }
@@ -210,7 +243,11 @@ fn a_copy_without_a_checkpoint_must_still_lead_to_the_chain_that_is_printed() {
     let index = cluster.order(0, "censored");
     cluster.wait_for(0, "blocks", index + 30);
     cluster.set_parameters(json!({}));
-    all_are_refused(&mut cluster, &[0, 1, 4].map(|place| TAMPERINGS[place]));
+    all_are_refused(
+        &mut cluster,
+        &[0, 1, 4].map(|place| TAMPERINGS[place]),
+        &RAW_RECORDS,
+    );
     let (is_ok, text) = adopt_tampered(&cluster, |_| Vec::new());
     assert!(is_ok && text.contains("taken on trust"), "{text}");
 }
@@ -221,7 +258,7 @@ fn the_snapshot_is_taken_also_where_checkpoints_are_off() {
     let mut cluster = Cluster::running(4, json!({}));
     cluster.fetch_proof(0, 0, 0);
     cluster.set_parameters(json!({"checkpoints": false}));
-    all_are_refused(&mut cluster, &TAMPERINGS[5..]);
+    all_are_refused(&mut cluster, &TAMPERINGS[5..], &[]);
     let (is_ok, text) = adopt_tampered(&cluster, |_| Vec::new());
     assert!(is_ok, "{text}");
     let [theirs, ours] = [0, 3].map(|index| {
@@ -237,7 +274,7 @@ fn a_tampered_copy_is_refused_and_nothing_after_its_checkpoint_is_taken() {
     let mut cluster = Cluster::running(4, json!({}));
     let index = cluster.order(0, "censored");
     cluster.fetch_proof(0, 0, index + 30);
-    all_are_refused(&mut cluster, &TAMPERINGS);
+    all_are_refused(&mut cluster, &TAMPERINGS, &RAW_RECORDS);
 
     let (is_ok, text) = adopt_tampered(&cluster, |store| {
         let mut saved = store.saved().unwrap();

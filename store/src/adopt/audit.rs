@@ -9,11 +9,11 @@ use mrv_crypto::Digest;
 use mrv_primary::{Horizon, ResumePoint, Snapshot};
 use mrv_types::{Block, Commit, CommittedVertex, StorageError, Verifier};
 
-use crate::identity::Folder;
+use super::Staged;
 use crate::tables::{BLOCKS, CERTIFICATES, CHECKPOINTS, COMMITS};
 
 pub(super) struct Audit<'a> {
-    pub copy: &'a Folder,
+    pub copy: &'a Staged,
     pub verifier: &'a Verifier,
     pub gc_depth: Round,
 }

@@ -1,6 +1,7 @@
 //! Copies another validator's history into a primary's store. Its own votes and its last header stay.
 
 mod audit;
+mod staging;
 
 use std::path::Path;
 
@@ -12,7 +13,7 @@ use mrv_types::{Certificate, StorageError, ValidatorSet, Verifier};
 
 use crate::Owner;
 use crate::damage::Part;
-use crate::database::Changes;
+use crate::database::{Changes, Database};
 use crate::identity::Folder;
 use crate::primary_store::prune_all_below;
 use crate::tables::{
@@ -20,6 +21,7 @@ use crate::tables::{
     LOST_STORE, NEWEST_CHECKPOINT, OPEN_POINT, PROPOSAL, RESUME_POINT, SNAPSHOT, Table, VOTES,
 };
 use audit::Audit;
+use staging::Staged;
 
 const COPY_STEP_BYTES: usize = 4 << 20;
 
@@ -48,10 +50,7 @@ pub fn adopt(
     silent_through: Option<Round>,
 ) -> Result<Adopted, StorageError> {
     let (owner, settings) = (adopter.owner, adopter.settings);
-    let theirs = Folder::open_existing(source, Part::PRIMARY, &owner.agreement)?;
-    if theirs.get(&ADOPTING, ())?.is_some() {
-        return Err(theirs.refusal("it is itself half adopted"));
-    }
+    let theirs = Staged::read(source, owner)?;
     let audit = Audit {
         copy: &theirs,
         verifier: adopter.verifier,
@@ -130,22 +129,22 @@ pub fn adopt(
     }
     ours.write(changes, true)?;
 
-    let mut changes = Changes::default();
+    let (mut changes, both) = (Changes::default(), [&*theirs, &*ours]);
     // If the copy has just rejoined, only this says which vertices are committed.
     if let Some(snapshot) = &their_snapshot {
         changes.put(&SNAPSHOT, (), snapshot);
         changes.put(&NEWEST_CHECKPOINT, (), &snapshot.checkpoint);
     }
     if let Some(snapshot) = snapshot {
-        copy_signed(snapshot, &resume_point, settings.gc_depth, [&theirs, &ours])?;
+        copy_signed(snapshot, &resume_point, settings.gc_depth, both)?;
         for (&worker, dedup) in &snapshot.state.dedups {
             changes.put(&DEDUPS, worker, dedup);
         }
     } else {
-        copy(&CERTIFICATES, [&theirs, &ours], |_, _| true)?;
-        copy(&COMMITS, [&theirs, &ours], |_, _| true)?;
-        copy(&BLOCKS, [&theirs, &ours], |_, _| true)?;
-        copy(&DEDUPS, [&theirs, &ours], |_, _| true)?;
+        copy(&CERTIFICATES, both, |_, _| true)?;
+        copy(&COMMITS, both, |_, _| true)?;
+        copy(&BLOCKS, both, |_, _| true)?;
+        copy(&DEDUPS, both, |_, _| true)?;
     }
 
     // Our pruned blocks would count as opened, without the record of which blind batches were void.
@@ -171,7 +170,7 @@ fn copy_signed(
     snapshot: &Snapshot,
     resume_point: &ResumePoint,
     gc_depth: Round,
-    folders: [&Folder; 2],
+    folders: [&Database; 2],
 ) -> Result<(), StorageError> {
     let horizon = resume_point.horizon;
     let commits = horizon.commit..resume_point.commits;
@@ -200,7 +199,7 @@ fn copy_signed(
 
 fn copy<K: Key, V: Encode + Decode<()>>(
     table: &Table<K, V>,
-    [from, to]: [&Folder; 2],
+    [from, to]: [&Database; 2],
     mut is_wanted: impl FnMut(&K, &V) -> bool,
 ) -> Result<(), StorageError> {
     let mut changes = Changes::default();
