@@ -31,6 +31,9 @@ pub enum Refusal {
     #[error("it claims blocks {from} to {to}, which its slices and its checkpoint do not cover")]
     #[non_exhaustive]
     Uncovered { from: u64, to: u64 },
+    #[error("it is for blocks {from} to {to}, and not for those asked for")]
+    #[non_exhaustive]
+    Unwanted { from: u64, to: u64 },
     #[error("block {block} has {cause}")]
     #[non_exhaustive]
     Header { block: u64, cause: &'static str },

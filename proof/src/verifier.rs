@@ -52,6 +52,11 @@ pub struct Place {
 /// commits. So set aside what comes here, and act on it only then.
 #[expect(unused_variables, reason = "the names describe the arguments")]
 pub trait Sink {
+    /// Whether these are the blocks that were asked for. If not, the proof is refused and the rest is not read.
+    fn wants(&self, blocks: &RangeInclusive<u64>) -> bool {
+        true
+    }
+
     /// Each transaction of the claimed blocks, in order.
     fn transaction(&mut self, place: Place, transaction: &[u8]) -> io::Result<()> {
         Ok(())
@@ -65,10 +70,20 @@ pub trait Sink {
 
 impl Sink for () {}
 
+/// Passes on no contents.
+struct FirstPass<'a>(&'a dyn Sink);
+
+impl Sink for FirstPass<'_> {
+    fn wants(&self, blocks: &RangeInclusive<u64>) -> bool {
+        self.0.wants(blocks)
+    }
+}
+
 /// Checks a proof's signatures, chain and batches, and orders its commits again. It does its own
 /// buffering, and rewinds `proof` once.
 ///
-/// Whoever made the proof chose its range, so compare [`Proved::blocks`] with what you asked for.
+/// Whoever made the proof chose its range, so implement [`Sink::wants`], or compare [`Proved::blocks`]
+/// with what you asked for.
 pub fn verify(
     mut proof: impl Read + Seek,
     trusted: &Trusted,
@@ -78,7 +93,7 @@ pub fn verify(
         return Err(Refusal::Dod);
     }
     // The signed chain is at the end. Until then the blocks could be invented to be dear to order or to keep.
-    read(&mut proof, trusted, &mut (), false)?;
+    read(&mut proof, trusted, &mut FirstPass(sink), false)?;
     proof.rewind().map_err(Refusal::Unreadable)?;
     read(proof, trusted, sink, true)
 }
@@ -96,6 +111,10 @@ fn read(
     check_claim(&claim, trusted)?;
     let statement = &claim.checkpoint.statement;
     let (first_slice, first_block, chain) = start_of(&claim)?;
+    let (from, to) = (claim.from, claim.to);
+    if !sink.wants(&(from..=to)) {
+        return Err(Refusal::Unwanted { from, to });
+    }
     let mut walk = Walk {
         reader,
         trusted,
@@ -104,7 +123,7 @@ fn read(
         next_block: first_block,
         chain,
         proved: Proved {
-            blocks: claim.from..=claim.to,
+            blocks: from..=to,
             slices: first_slice..=first_slice,
             chain,
             transactions: 0,
@@ -117,6 +136,12 @@ fn read(
     while walk.slice <= statement.commit {
         let place = (walk.slice, walk.next_block);
         let blocks = walk.read_slice(statement)?;
+        // Earlier slices would only make the proof longer.
+        if walk.next_block <= from {
+            return Err(walk
+                .reader
+                .malformed(format!("its first slice ends before block {from}")));
+        }
         if let Some(order) = &mut order {
             let commit = order.on_slice(place, &blocks)?;
             walk.sink.commit(place.0, &commit).map_err(Refusal::Sink)?;
@@ -218,12 +243,7 @@ impl<R: Read> Walk<'_, R> {
         }
         if entry.is_claimed {
             self.read_batches(&block)?;
-            let is_first = index == *self.proved.blocks.start();
-            let first_slice = if is_first {
-                self.slice
-            } else {
-                *self.proved.slices.start()
-            };
+            let first_slice = *self.proved.slices.start();
             (self.proved.slices, self.proved.chain) = (first_slice..=self.slice, block.chain);
         }
         Ok(CommittedVertex {

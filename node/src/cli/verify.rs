@@ -2,12 +2,13 @@
 
 use std::fs::File;
 use std::io::{self, BufWriter, ErrorKind, Read, Seek, SeekFrom, Write};
+use std::ops::RangeInclusive;
 use std::path::Path;
 
 use anyhow::{Context, Result, bail};
 use base64::display::Base64Display;
 use base64::engine::general_purpose::STANDARD;
-use mrv_config::Committee;
+use mrv_config::{Committee, Ordering};
 use mrv_executor::{Vertex, trace};
 use mrv_proof::{Place, Proved, Sink, Trusted};
 
@@ -71,6 +72,7 @@ impl Seek for Replay {
 }
 
 struct Contents<'a> {
+    options: &'a VerifyOptions,
     trusted: &'a Trusted,
     trace: Option<Spool>,
     has_commits: bool,
@@ -78,6 +80,11 @@ struct Contents<'a> {
 }
 
 impl Sink for Contents<'_> {
+    fn wants(&self, blocks: &RangeInclusive<u64>) -> bool {
+        let (from, to) = (self.options.from, self.options.to);
+        from.is_none_or(|from| from == *blocks.start()) && to.is_none_or(|to| to == *blocks.end())
+    }
+
     fn transaction(&mut self, place: Place, transaction: &[u8]) -> io::Result<()> {
         let Some(Spool(lines)) = &mut self.transactions else {
             return Ok(());
@@ -104,11 +111,13 @@ impl Sink for Contents<'_> {
 pub(super) fn run(options: &VerifyOptions) -> Result<()> {
     let committee = Committee::load(&options.committee)?;
     let settings = load_settings(options.parameters.as_deref(), None)?;
+    let is_tusks_order = settings.ordering == Ordering::Tusk;
     let trusted = Trusted::new(&committee, settings)?;
     refuse_to_overwrite_an_input(options)?;
     let path = options.proof.display();
     let proof = Replay::open(&options.proof).with_context(|| format!("cannot read {path}"))?;
     let mut contents = Contents {
+        options,
         trusted: &trusted,
         trace: options.trace.as_ref().map(|_| Spool::new()).transpose()?,
         has_commits: false,
@@ -116,14 +125,16 @@ pub(super) fn run(options: &VerifyOptions) -> Result<()> {
     };
     let proved = mrv_proof::verify(proof, &trusted, &mut contents)
         .with_context(|| format!("{path} proves nothing"))?;
-    let (first, last) = proved.blocks.clone().into_inner();
-    if options.from.is_some_and(|from| from != first) || options.to.is_some_and(|to| to != last) {
-        bail!("{path} is a proof of blocks {first} to {last}, and not of those asked for");
-    }
 
     if let Some((spool, path)) = contents.trace.zip(options.trace.as_ref()) {
         let written = File::create(path).and_then(|mut file| spool.copy_to(&mut file));
         written.with_context(|| format!("cannot write {}", path.display()))?;
+        if is_tusks_order {
+            let _ = writeln!(
+                io::stderr(),
+                "Warning: the proved order is Tusk's. On the trace, mrv shows what MRV would have done."
+            );
+        }
     }
     let summary = summary(&proved, &trusted, &committee);
     let Some(spool) = contents.transactions else {

@@ -59,7 +59,9 @@ fn a_proof_gives_the_transactions_and_a_trace_once_all_validators_are_gone() {
 
         let (is_ok, text) = cluster.verify("--transactions --trace trace.jsonl");
         assert!(is_ok, "{text}");
-        let (lines, summary) = text.split_once("Proved").unwrap();
+        let is_tusks_order = parameters["ordering"] == "tusk";
+        assert_eq!(text.contains("what MRV would have done"), is_tusks_order);
+        let (lines, summary) = text.split_at(text.rfind("}\n").unwrap() + 2);
         assert!(
             summary.contains("Transactions: 81")
                 && summary.contains(last["chain"].as_str().unwrap())
@@ -88,11 +90,11 @@ fn a_proof_gives_the_transactions_and_a_trace_once_all_validators_are_gone() {
             .collect();
         let is_sealed =
             |block: &serde_json::Value| sealed.contains(&block["slice"].as_u64().unwrap());
-        assert!(parameters["ordering"] == "tusk" || blocks.iter().all(is_sealed));
+        assert!(is_tusks_order || blocks.iter().all(is_sealed));
 
         assert!(cluster.verify(&format!("--from {from}")).0);
         let (is_ok, text) = cluster.verify(&format!("--to {}", covered + 1));
-        assert!(!is_ok && text.contains("not of those asked for"), "{text}");
+        assert!(!is_ok && text.contains("not for those asked for"), "{text}");
         let piped = Command::new("sh")
             .args(["-c", &format!("cat proof | \"$0\" {VERIFY} -"), BINARY])
             .current_dir(cluster.path(""))

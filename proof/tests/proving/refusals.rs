@@ -1,6 +1,7 @@
 //! Changed proofs, and the cause that each gets.
 
 use std::io::{self, Cursor};
+use std::ops::RangeInclusive;
 use std::sync::LazyLock;
 
 use mrv_config::Settings;
@@ -257,6 +258,42 @@ fn blocks_that_nobody_signed_are_neither_ordered_nor_kept() {
     let bytes = Cursor::new(encode(&proof.records));
     let refusal = verify(bytes, &proof.world.trusted, &mut Untouched).unwrap_err();
     assert!(refusal.to_string().contains("do not lead to the chain"));
+}
+
+struct Asked(RangeInclusive<u64>);
+
+impl Sink for Asked {
+    fn wants(&self, blocks: &RangeInclusive<u64>) -> bool {
+        *blocks == self.0
+    }
+}
+
+/// The validator must not choose how much its reader reads.
+#[test]
+fn more_blocks_than_were_asked_for_are_refused_unread() {
+    let mut proof = Forgery::new("{}");
+    let read = |records: &[Record], asked| {
+        let bytes = Cursor::new(encode(records));
+        verify(bytes, &proof.world.trusted, &mut Asked(asked)).map_err(|why| why.to_string())
+    };
+    read(&proof.records, 20..=30).unwrap();
+    assert_eq!(
+        read(&proof.records[..1], 20..=21).unwrap_err(),
+        "it is for blocks 20 to 30, and not for those asked for"
+    );
+
+    // A sound proof of blocks 40 to 41, but from slice 0.
+    proof.records = proof.world.prove(0..=41).unwrap();
+    proof.claim().from = 40;
+    let (mut blocks, mut is_claimed) = (0, false);
+    proof.records.retain_mut(|record| {
+        if let Record::Entry(Entry::Block(block)) = record {
+            block.is_claimed &= blocks >= 40;
+            (blocks, is_claimed) = (blocks + 1, block.is_claimed);
+        }
+        is_claimed || !matches!(record, Record::Batch(_))
+    });
+    proof.is_refused("its first slice ends before block 40");
 }
 
 #[test]

@@ -41,7 +41,8 @@ fn any_range_is_proved_with_its_transactions_and_commits_under_every_rule() {
                 r#"{{"consensus": "{consensus}", {ordering}, "blind_batches": {is_blind}}}"#
             );
             let (world, mut void_batches) = (World::new(&parameters, 50), 0);
-            for blocks in [0..=0, 1..=1, 0..=70, 29..=31, 62..=62] {
+            let mut granted = 0;
+            for blocks in [0..=0, 1..=1, 0..=70, 29..=31, 62..=62, 84..=110] {
                 let (proof, mut contents) =
                     (world.prove(blocks.clone()).unwrap(), Contents::default());
                 let proved =
@@ -51,6 +52,10 @@ fn any_range_is_proved_with_its_transactions_and_commits_under_every_rule() {
                     .map(|index| world.storage.block(index).unwrap().unwrap());
                 let (stored, mut expected) = (stored.collect::<Vec<_>>(), Vec::new());
                 for block in &stored {
+                    let authors = block.batches.iter().map(|batch| batch.id.author);
+                    granted += authors
+                        .filter(|&author| author != block.slot.creator)
+                        .count();
                     let all = block
                         .batches
                         .iter()
@@ -89,7 +94,7 @@ fn any_range_is_proved_with_its_transactions_and_commits_under_every_rule() {
                 assert_eq!(contents.commits, commits);
                 void_batches += proved.void_batches;
             }
-            assert_eq!(void_batches > 0, is_blind);
+            assert_eq!((void_batches > 0, granted > 0), (is_blind, true));
         }
     }
 }

@@ -12,11 +12,14 @@ use mrv_proof::Trusted;
 use mrv_proof::format::{Entry, FIRST_LINE, Record};
 use mrv_proof::prover::{Part, Prover, Unprovable};
 use mrv_types::{
-    Attestation, Batch, BatchBuilder, BatchId, BatchRef, Certificate, Header, Instant, Keyring,
-    Membership, Opening, PrimaryMessage, Seed, Slot, Verifier,
+    Attestation, Batch, BatchBuilder, BatchId, BatchList, BatchRef, Certificate, Grant, Header,
+    Instant, Keyring, Membership, Opening, PrimaryMessage, Proof, Seed, Slot, Verifier,
 };
 use rand::{RngExt, SeedableRng};
 use rand_chacha::ChaCha8Rng;
+
+/// Each header of this round has a grant. If batches are blind, the granted one's shares fit no seed.
+const GRANTS_ROUND: u64 = 24;
 
 /// No proof holds a vote, so the history is made without signing any.
 struct AnyKeys;
@@ -130,13 +133,14 @@ impl World {
             let left_out = if self.rng.random_ratio(3, 4) { slow } else { 4 };
             let parents = (0..4).filter(|&parent| parent != left_out).collect();
             let count = self.rng.random_range(0..3);
-            let mut batches: Vec<_> = (0..count).map(|_| self.seal(creator)).collect();
+            let mut batches: Vec<_> = (0..count).map(|_| self.seal(creator, true)).collect();
             if self.rng.random_ratio(1, 4) {
                 batches.splice(..0, self.last_batches[creator as usize]);
             }
             self.last_batches[creator as usize] = batches.last().copied();
             let parents = self.primary.dag().link_to(round - 1, parents);
-            let header = Header::new(Slot { round, creator }, parents, Vec::new(), batches);
+            let grants = Vec::from_iter((round == GRANTS_ROUND).then(|| self.grant(3 - creator)));
+            let header = Header::new(Slot { round, creator }, parents, grants, batches);
             let votes = (1..4).map(|voter| (voter, Signature([0; 64])));
             self.deliver(
                 1,
@@ -145,7 +149,21 @@ impl World {
         }
     }
 
-    fn seal(&mut self, author: ValidatorIndex) -> BatchRef {
+    fn grant(&mut self, author: ValidatorIndex) -> Grant {
+        let signature = Signature([0; 64]);
+        let proof = Proof {
+            list: BatchList {
+                author,
+                last_round: GRANTS_ROUND,
+                batches: [self.seal(author, false)].into(),
+            },
+            vouchers: (1..4).collect(),
+            signatures: [signature; 3].into(),
+        };
+        Grant { proof, signature }
+    }
+
+    fn seal(&mut self, author: ValidatorIndex, is_consistent: bool) -> BatchRef {
         let sequence = self.batches.len() as u64;
         let id = BatchId {
             author,
@@ -162,8 +180,14 @@ impl World {
                     (plain, transactions) = (BatchBuilder::forged(&[0xff; 8], 1), Vec::new());
                 }
                 let (keys, seed) = (&all[author as usize], Seed([sequence as u8 % 16; 32]));
-                let dealing = Dealing::new(keys.scheme(), id, &seed);
-                (keys.seal(plain, &dealing), Some(Opening::Seed(seed)))
+                let mut dealing = Dealing::new(keys.scheme(), id, &seed);
+                let mut opening = Opening::Seed(seed);
+                if !is_consistent {
+                    dealing.shares[0].0[0] ^= 1;
+                    opening = Opening::Inconsistent((0..2).zip(dealing.shares.clone()).collect());
+                    transactions.clear();
+                }
+                (keys.seal(plain, &dealing), Some(opening))
             }
         };
         let reference = *batch.reference();
