@@ -167,7 +167,7 @@ impl Primary {
             helper: Helper::new(validators),
             histories: Histories::default(),
             roll_call,
-            attester: Attester::new(validators),
+            attester: Attester::new(&context),
             keeper: Keeper::new(saved.checkpoint, saved.snapshot, &context),
             rejoin: Rejoin::new(context.me),
             lost_store: None,

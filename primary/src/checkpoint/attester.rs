@@ -9,13 +9,16 @@ use std::time::Duration;
 use bincode::{Decode, Encode};
 use mrv_config::ValidatorIndex;
 use mrv_crypto::Signature;
-use mrv_types::{Attestation, Checkpoint, Instant, PrimaryMessage, Statement, ValidatorSet};
+use mrv_types::{
+    Attestation, CHECKPOINT_ROUNDS, Checkpoint, Instant, PrimaryMessage, Statement, ValidatorSet,
+};
 
 use super::{Snapshot, State};
 use crate::context::Context;
 use crate::{Action, Effects};
 
 /// How many of our statements wait for signatures, and of each peer's for our output. The newest stay.
+/// Those of MRV's window come on top, since a validator without early release is that much later.
 const MAX_WAITING: usize = 32;
 /// While we catch up, peers have no use for most of our statements.
 const MAX_UNSENT: usize = 4;
@@ -52,14 +55,16 @@ pub(crate) struct Attester {
     unsent: VecDeque<Attestation>,
     send_at: Instant,
     verdicts: Vec<Verdict>,
+    max_waiting: usize,
 }
 
 impl Attester {
-    pub(crate) fn new(validators: usize) -> Self {
+    pub(crate) fn new(context: &Context) -> Self {
         Self {
+            max_waiting: MAX_WAITING + (context.settings.window() / CHECKPOINT_ROUNDS) as usize,
             tallies: BTreeMap::new(),
             newest: 0,
-            early: vec![BTreeMap::new(); validators],
+            early: vec![BTreeMap::new(); context.membership.stakes.len()],
             unsent: VecDeque::new(),
             send_at: Instant::default(),
             verdicts: Vec::new(),
@@ -101,7 +106,8 @@ impl Attester {
         let number = attestation.statement.number();
         let agrees = self.signers(&attestation.statement).is_some();
         if number > self.newest {
-            insert_bounded(&mut self.early[peer as usize], number, attestation);
+            let early = &mut self.early[peer as usize];
+            insert_bounded(early, number, attestation, self.max_waiting);
         } else {
             self.count(peer, attestation, context);
         }
@@ -124,7 +130,7 @@ impl Attester {
             signers: ValidatorSet::default(),
             dissenters: ValidatorSet::default(),
         };
-        insert_bounded(&mut self.tallies, self.newest, tally);
+        insert_bounded(&mut self.tallies, self.newest, tally, self.max_waiting);
         if may_sign {
             let signature = context.signer.sign(&statement.digest());
             let ours = Attestation {
@@ -208,9 +214,9 @@ impl Attester {
     }
 }
 
-fn insert_bounded<T>(waiting: &mut BTreeMap<u64, T>, number: u64, value: T) {
+fn insert_bounded<T>(waiting: &mut BTreeMap<u64, T>, number: u64, value: T, most: usize) {
     waiting.insert(number, value);
-    if waiting.len() > MAX_WAITING {
+    if waiting.len() > most {
         waiting.pop_first();
     }
 }

@@ -3,6 +3,9 @@
 //! Rejoining leaves a gap in our output, so it takes the word of validity stake that they have pruned,
 //! and no peer that can still give us those rounds in good time. One request is open at a time, and each
 //! goes to the next peer. So one that lies or stays silent costs a timeout.
+//!
+//! An old snapshot is taken too, and then the next peer is asked if its rounds are gone. A faulty peer
+//! can keep an honest one from newer checkpoints, and that one's may be the only snapshot open to us.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -13,17 +16,35 @@ use mrv_types::{Instant, PrimaryMessage, StatePiece};
 use super::{Snapshot, State};
 use crate::Effects;
 use crate::context::Context;
-use crate::pace::Pace;
 
 /// It doubles whenever it passes, for a large state on a slow link.
 const FIRST_TIMEOUT: Duration = Duration::from_secs(1);
 const MAX_TIMEOUT: Duration = Duration::from_secs(8);
 /// After an answer that was of no use.
 const FRUITLESS_PAUSE: Duration = Duration::from_millis(100);
-/// In this time our DAG must grow twice as far as the committee's, and by [`LEAST_GAIN_ROUNDS`] more.
-/// A faulty peer could otherwise keep us behind for ever, with one old round now and then.
 const LAP: Duration = Duration::from_secs(10);
 const LEAST_GAIN_ROUNDS: Round = 10;
+
+/// A span of time in which we must gain on the committee. A faulty peer could otherwise keep us behind
+/// for ever, with one old round now and then.
+struct Lap {
+    began_at: Instant,
+    needed_round: Round,
+    /// 0 if no headers had come yet.
+    committee_round: Round,
+}
+
+impl Lap {
+    /// Twice as far as the committee has gone, and an eighth of the pruned rounds. Without the latter, a
+    /// committee that stands still for lack of us could be kept waiting for longer than we were away.
+    fn least_gain(&self, committee_round: Round, pruned_round: Round) -> Round {
+        let advance = match self.committee_round {
+            0 => 0,
+            first => committee_round - first,
+        };
+        2 * advance + pruned_round.saturating_sub(self.needed_round) / 8 + LEAST_GAIN_ROUNDS
+    }
+}
 
 #[derive(Default)]
 pub(crate) struct Rejoin {
@@ -31,8 +52,7 @@ pub(crate) struct Rejoin {
     oldest_rounds: BTreeMap<ValidatorIndex, Round>,
     /// The highest of those that validity stake has reached, and so an honest peer.
     pruned_round: Round,
-    /// When the present one began, and the round that we needed then.
-    lap: Option<(Instant, Round)>,
+    lap: Option<Lap>,
     is_too_slow: bool,
     is_due: bool,
     last_asked: ValidatorIndex,
@@ -80,11 +100,7 @@ impl Rejoin {
             self.received = Some(bytes);
             return;
         }
-        // A faulty peer may show a checkpoint whose rounds are long gone.
-        let is_recent = |snapshot: &Snapshot| {
-            snapshot.gc_round(context.settings.gc_depth) + 1 >= self.pruned_round
-        };
-        self.fetched = Snapshot::from_bytes(piece.checkpoint, &bytes).filter(is_recent);
+        self.fetched = Snapshot::from_bytes(piece.checkpoint, &bytes);
         self.next_request_at = now + FRUITLESS_PAUSE;
     }
 
@@ -100,7 +116,7 @@ impl Rejoin {
         &mut self,
         (gc_round, needed_round): (Round, impl FnOnce() -> Round),
         is_stranded: bool,
-        pace: &Pace,
+        committee_round: Round,
         context: &Context,
         now: Instant,
         out: &mut Effects,
@@ -111,11 +127,15 @@ impl Rejoin {
             (self.is_too_slow, self.is_due, self.timeouts) = (false, false, 0);
             return;
         };
-        if let Some((_, first)) = self.lap.take_if(|(began_at, _)| now - *began_at >= LAP) {
-            let least = 2 * pace.rounds_in(LAP) + LEAST_GAIN_ROUNDS;
-            self.is_too_slow = needed_round.saturating_sub(first) < least;
+        if let Some(lap) = self.lap.take_if(|lap| now - lap.began_at >= LAP) {
+            let least = lap.least_gain(committee_round, self.pruned_round);
+            self.is_too_slow = needed_round.saturating_sub(lap.needed_round) < least;
         }
-        self.lap.get_or_insert((now, needed_round));
+        self.lap.get_or_insert(Lap {
+            began_at: now,
+            needed_round,
+            committee_round,
+        });
         self.is_due = is_stranded || self.is_too_slow;
         if self.is_due && now >= self.next_request_at {
             self.timeouts += u32::from(self.received.take().is_some());

@@ -35,8 +35,15 @@ impl Primary {
             let (dag, waiter) = (self.committer.dag(), &self.certificate_waiter);
             let rounds = (dag.gc_round(), || waiter.needed_round(dag));
             let is_stranded = self.catch_up.is_stranded(&self.context);
-            self.rejoin
-                .request_due(rounds, is_stranded, &self.pace, &self.context, now, out);
+            let committee_round = self.pace.proposed_round();
+            self.rejoin.request_due(
+                rounds,
+                is_stranded,
+                committee_round,
+                &self.context,
+                now,
+                out,
+            );
         }
     }
 
@@ -108,7 +115,7 @@ impl Primary {
         out.write_durably(Write::Prune(horizon));
         out.report(Event::Rejoined(skipped));
         // Its statements are for earlier slices, whose snapshots must not replace this one.
-        self.attester = Attester::new(self.context.membership.stakes.len());
+        self.attester = Attester::new(&self.context);
         self.keeper.on_checkpoint(snapshot, u64::MAX, out);
         Ok(())
     }

@@ -139,45 +139,61 @@ fn one_peer_gets_the_state_a_few_times_a_second_and_can_make_us_keep_few_stateme
             .primary
             .status()
             .queues
-            .contains(&("statements", 32))
+            .contains(&("statements", 32 + 50 / 6))
     );
 }
 
+/// An empty store, whose peers are connected.
+fn far_behind(settings: Settings) -> Harness {
+    let mut harness = Harness::start(settings, MemoryStorage::default());
+    (1..4).for_each(|peer| {
+        drop(harness.turn(|primary, now, out| primary.on_connected(peer, now, out)))
+    });
+    harness
+}
+
+/// That two peers keep only the rounds that `ahead` does.
+fn hear_of_pruning(harness: &mut Harness, ahead: &Harness) {
+    let oldest_round = ahead.primary.status().resume_point.horizon.round;
+    (2..4).for_each(|peer| drop(harness.receive(peer, PrimaryMessage::FetchEnd { oldest_round })));
+}
+
+fn next_asked(harness: &mut Harness) -> Option<ValidatorIndex> {
+    let is_request = |action: Action| match action {
+        Action::Send(peer, PrimaryMessage::FetchState) => Some(peer),
+        _ => None,
+    };
+    (0..300).find_map(|_| harness.wait(100).into_iter().find_map(is_request))
+}
+
+/// Returns the number of blocks afterwards.
+fn give(harness: &mut Harness, peer: ValidatorIndex, piece: &StatePiece) -> u64 {
+    harness.receive(peer, PrimaryMessage::State(Box::new(piece.clone())));
+    harness.primary.status().resume_point.blocks
+}
+
+fn answer(harness: &mut Harness, piece: &StatePiece) -> u64 {
+    let asked = next_asked(harness).unwrap();
+    give(harness, asked, piece)
+}
+
 #[test]
-fn a_state_is_taken_only_from_the_peer_asked_if_it_is_signed_recent_and_needed() {
+fn a_state_is_taken_only_from_the_peer_asked_if_it_is_signed_and_needed() {
     let mut ahead = Harness::start(short_history(), MemoryStorage::default());
-    advance_signed(&mut ahead, 30);
-    let old = state_of(&mut ahead).unwrap();
     advance_signed(&mut ahead, 100);
     let sound = state_of(&mut ahead).unwrap();
     let mut changed = sound.clone();
     changed.bytes[8] ^= 1;
     let oldest_round = ahead.primary.status().resume_point.horizon.round;
 
-    let mut harness = Harness::start(short_history(), MemoryStorage::default());
-    (1..4).for_each(|peer| {
-        drop(harness.turn(|primary, now, out| primary.on_connected(peer, now, out)))
-    });
-    let next_asked = |harness: &mut Harness| {
-        let is_request = |action: Action| match action {
-            Action::Send(peer, PrimaryMessage::FetchState) => Some(peer),
-            _ => None,
-        };
-        (0..300).find_map(|_| harness.wait(100).into_iter().find_map(is_request))
-    };
-    let give = |harness: &mut Harness, peer, piece: &StatePiece| {
-        harness.receive(peer, PrimaryMessage::State(Box::new(piece.clone())));
-        harness.primary.status().resume_point.blocks
-    };
+    let mut harness = far_behind(short_history());
     harness.receive(3, PrimaryMessage::FetchEnd { oldest_round });
     assert_eq!(next_asked(&mut harness), None);
     assert_eq!(give(&mut harness, 3, &sound), 0);
-    harness.receive(2, PrimaryMessage::FetchEnd { oldest_round });
-    for piece in [&old, &changed] {
-        let asked = next_asked(&mut harness).unwrap();
-        assert_eq!(give(&mut harness, asked % 3 + 1, &sound), 0);
-        assert_eq!(give(&mut harness, asked, piece), 0);
-    }
+    hear_of_pruning(&mut harness, &ahead);
+    let asked = next_asked(&mut harness).unwrap();
+    assert_eq!(give(&mut harness, asked % 3 + 1, &sound), 0);
+    assert_eq!(give(&mut harness, asked, &changed), 0);
 
     let asked = next_asked(&mut harness).unwrap();
     let [mut first, mut second] = [sound.clone(), sound.clone()];
@@ -190,4 +206,75 @@ fn a_state_is_taken_only_from_the_peer_asked_if_it_is_signed_recent_and_needed()
     assert_eq!(proposal(&harness.wait(1000)), None);
     assert_eq!(harness.primary.status().resume_point.blocks, blocks);
     assert_eq!(state_of(&mut harness), Some(sound));
+}
+
+#[test]
+fn an_answer_ends_at_the_largest_state_that_there_can_be() {
+    let mut ahead = Harness::start(short_history(), MemoryStorage::default());
+    advance_signed(&mut ahead, 100);
+    let endless = StatePiece {
+        bytes: vec![0; 1000],
+        is_last: false,
+        ..state_of(&mut ahead).unwrap()
+    };
+    let mut harness = far_behind(short_history());
+    hear_of_pruning(&mut harness, &ahead);
+    let asked = next_asked(&mut harness).unwrap();
+    let message = PrimaryMessage::State(Box::new(endless.clone()));
+    let taken = (0..100).take_while(|_| {
+        give(&mut harness, asked, &endless);
+        harness.primary.admit(asked, &message, harness.now)
+    });
+    assert_eq!(taken.count(), 3);
+}
+
+/// A faulty peer can bring this about: it signs for one honest peer alone, lets only that one make the
+/// last commit, and then stops the committee. The other's old snapshot is then the only way back.
+#[test]
+fn a_blind_snapshot_is_taken_once_validity_stake_has_opened_it_however_old_it_is() {
+    let blind = Settings {
+        blind_batches: true,
+        ..short_history()
+    };
+    let mut ahead = Harness::start(blind.clone(), MemoryStorage::default());
+    let [old, new] = [30, 100].map(|round| {
+        (1..4).for_each(|peer| drop(ahead.receive(peer, PrimaryMessage::Opened { slice: 999 })));
+        advance_signed(&mut ahead, round);
+        state_of(&mut ahead).unwrap()
+    });
+    let [old_blocks, new_blocks] = [&old, &new].map(|piece| piece.checkpoint.statement.blocks);
+    let slice = new.checkpoint.statement.commit;
+
+    let mut harness = far_behind(blind);
+    hear_of_pruning(&mut harness, &ahead);
+    harness.receive(1, PrimaryMessage::Opened { slice: slice + 1 });
+    harness.receive(2, PrimaryMessage::Opened { slice });
+    assert_eq!(answer(&mut harness, &new), 0);
+    assert_eq!(answer(&mut harness, &old), old_blocks);
+
+    // If its rounds cannot be had, it goes on asking, and never goes back.
+    hear_of_pruning(&mut harness, &ahead);
+    assert_eq!(answer(&mut harness, &old), old_blocks);
+    harness.receive(2, PrimaryMessage::Opened { slice: slice + 1 });
+    assert_eq!(answer(&mut harness, &new), new_blocks);
+}
+
+#[test]
+fn no_snapshot_is_served_that_would_skip_a_batch_which_is_closed_here() {
+    let blind = Settings {
+        blind_batches: true,
+        ..Settings::default()
+    };
+    let mut harness = Harness::start(blind, MemoryStorage::default());
+    advance_signed(&mut harness, 20);
+    let batch = batch(1, 0, 100);
+    harness.receive(1, certificate(harness.header(21, 1, &[batch])));
+    advance_signed(&mut harness, 60);
+    let served = |harness: &mut Harness| state_of(harness).unwrap().checkpoint.statement.round;
+    assert!(harness.primary.status().checkpoint.unwrap().statement.round > 50);
+    assert!(served(&mut harness) <= 21);
+    let is_void = false;
+    harness.hear_worker(ToPrimary::Opened { batch, is_void });
+    advance_signed(&mut harness, 70);
+    assert!(served(&mut harness) > 60);
 }

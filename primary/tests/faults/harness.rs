@@ -145,9 +145,13 @@ impl Harness {
         sender: ValidatorIndex,
         message: PrimaryMessage,
     ) -> Vec<Action> {
+        let membership = Membership {
+            blind_batches: self.settings.blind_batches,
+            ..membership()
+        };
         self.turn(|primary, now, out| {
             if primary.admit(sender, &message, now) {
-                let verified = mrv_toy::verifier(0, &membership()).verify(sender, message);
+                let verified = mrv_toy::verifier(0, &membership).verify(sender, message);
                 primary.on_message(verified.unwrap(), now, out);
             }
         })

@@ -368,7 +368,6 @@ impl Checker {
                 // A few ballots for each author, and a round's early votes from each voter.
                 "ballots" => self.validators * (3 + self.validators),
                 "unfetched_batches" => 2 * MAX_HEADER_BATCHES,
-                "statements" => 32 * self.validators,
                 "granted_batches" => 8 * self.validators,
                 "reserved_bytes" => RESERVE_BYTES as usize,
                 _ => continue,

@@ -1,6 +1,6 @@
 //! Going on from a checkpoint. `Plan::finish` checks that each accepted batch is output once.
 
-use mrv_config::{Consensus, ValidatorIndex};
+use mrv_config::{Consensus, MrvRule, ValidatorIndex};
 use mrv_primary::Event;
 use mrv_simulator::chaos::{Misbehaviour, Plan};
 use mrv_simulator::{Behaviour, Fault, Process, Seat};
@@ -111,9 +111,17 @@ fn a_power_cut_at_any_moment_of_rejoining_does_no_harm() {
 struct DripFeeder {
     certificates: Vec<Certificate>,
     next_at: Instant,
+    /// From then on it sends the others nothing.
+    silent_from: Option<Instant>,
 }
 
 impl Behaviour for DripFeeder {
+    fn outgoing(&mut self, to: ValidatorIndex, message: PrimaryMessage, seat: &mut Seat<'_>) {
+        if to == AWAY || self.silent_from.is_none_or(|from| seat.now < from) {
+            seat.send(to, message);
+        }
+    }
+
     fn after_turn(&mut self, effects: &mut mrv_primary::Effects, _: &mut Seat<'_>) {
         for write in &effects.writes {
             if let mrv_primary::Write::Certificate(certificate) = write {
@@ -157,6 +165,43 @@ fn a_peer_that_feeds_it_old_rounds_slowly_only_delays_it() {
     assert!(left + 5 < fed && fed < ahead / 4, "{left} {fed} {ahead}");
     let [back, ahead] = round_at(&mut simulation, 16_000);
     assert!(back + 5 > ahead, "{back} {ahead}");
+}
+
+#[test]
+fn such_a_peer_cannot_hold_up_a_committee_that_stands_still_for_lack_of_it() {
+    let mut plan = primary_away(0);
+    plan.faults = vec![crash(Process::primary(AWAY), 500, 20_000)];
+    let mut simulation = plan.start(());
+    let feeder = DripFeeder {
+        silent_from: Some(at_ms(20_000)),
+        ..DripFeeder::default()
+    };
+    simulation.set_behaviour(3, Box::new(feeder));
+    let [stopped, still, later] = [20_400, 28_000, 35_000].map(|at| {
+        simulation.run_until(at_ms(at)).unwrap();
+        simulation.primary(0).unwrap().status().round
+    });
+    assert!(stopped > 1000 && still == stopped, "{stopped} {still}");
+    assert!(later > stopped + 100, "{stopped} {later}");
+}
+
+#[test]
+fn a_validator_that_waits_out_a_long_window_gets_checkpoints_from_peers_that_do_not() {
+    let mut plan = fast_rounds(0);
+    let settings = &mut plan.scenario.settings;
+    (settings.mrv_rule, settings.mrv_window) = (MrvRule::FixedWindow, Some(300));
+    (settings.gc_depth, settings.max_header_delay) = (400, 20);
+    plan.scenario.opt_outs.early_release = ValidatorSet::only(AWAY);
+    let mut simulation = plan.start(());
+    simulation.run_until(at_ms(9000)).unwrap();
+    let [late, early] = [AWAY, 0].map(|validator| {
+        let checkpoint = simulation.primary(validator).unwrap().status().checkpoint;
+        checkpoint.map(|checkpoint| checkpoint.statement.round)
+    });
+    assert!(
+        late.is_some_and(|late| Some(late + 250) < early),
+        "{late:?} {early:?}"
+    );
 }
 
 /// Batches are always on their way, and the faulty author gives good shares to a bare quorum.
