@@ -11,11 +11,13 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use mrv_config::{Round, ValidatorIndex};
+use mrv_consensus::Dag;
 use mrv_types::{Instant, PrimaryMessage, StatePiece};
 
 use super::{Snapshot, State};
 use crate::Effects;
 use crate::context::Context;
+use crate::sync::{CertificateWaiter, NEAR_ROUNDS};
 
 /// It doubles whenever it passes, for a large state on a slow link.
 const FIRST_TIMEOUT: Duration = Duration::from_secs(1);
@@ -29,7 +31,7 @@ const LEAST_GAIN_ROUNDS: Round = 10;
 /// for ever, with one old round now and then.
 struct Lap {
     began_at: Instant,
-    needed_round: Round,
+    our_round: Round,
     /// 0 if no headers had come yet.
     committee_round: Round,
 }
@@ -42,7 +44,7 @@ impl Lap {
             0 => 0,
             first => committee_round - first,
         };
-        2 * advance + pruned_round.saturating_sub(self.needed_round) / 8 + LEAST_GAIN_ROUNDS
+        2 * advance + pruned_round.saturating_sub(self.our_round) / 8 + LEAST_GAIN_ROUNDS
     }
 }
 
@@ -110,33 +112,39 @@ impl Rejoin {
         Some((self.last_asked, snapshot))
     }
 
-    /// `needed_round` is the one without which the DAG cannot grow. It is only asked for while
-    /// validity stake has pruned anything above `gc_round`.
+    /// Starts afresh, but with the next peer: after a rejoin, and whenever none is needed.
+    pub(crate) fn reset(&mut self) {
+        (self.lap, self.received) = (None, None);
+        (self.is_too_slow, self.is_due, self.timeouts) = (false, false, 0);
+    }
+
     pub(crate) fn request_due(
         &mut self,
-        (gc_round, needed_round): (Round, impl FnOnce() -> Round),
+        (dag, waiter): (&Dag, &CertificateWaiter),
         is_stranded: bool,
         committee_round: Round,
         context: &Context,
         now: Instant,
         out: &mut Effects,
     ) {
-        let needed_round = (self.pruned_round > gc_round + 1).then(needed_round);
-        let Some(needed_round) = needed_round.filter(|&round| round < self.pruned_round) else {
-            (self.lap, self.received) = (None, None);
-            (self.is_too_slow, self.is_due, self.timeouts) = (false, false, 0);
-            return;
-        };
+        let our_round = dag.highest_round();
+        let is_pruned =
+            self.pruned_round > dag.gc_round() + 1 && waiter.needed_round(dag) < self.pruned_round;
         if let Some(lap) = self.lap.take_if(|lap| now - lap.began_at >= LAP) {
             let least = lap.least_gain(committee_round, self.pruned_round);
-            self.is_too_slow = needed_round.saturating_sub(lap.needed_round) < least;
+            self.is_too_slow = our_round.saturating_sub(lap.our_round) < least;
+        }
+        // A lap goes on when we reach the others' horizon, since a faulty peer can keep us just at it.
+        let is_behind = our_round + NEAR_ROUNDS < committee_round;
+        if !(is_pruned || is_behind && (self.lap.is_some() || self.is_too_slow)) {
+            return self.reset();
         }
         self.lap.get_or_insert(Lap {
             began_at: now,
-            needed_round,
+            our_round,
             committee_round,
         });
-        self.is_due = is_stranded || self.is_too_slow;
+        self.is_due = (is_pruned && is_stranded) || self.is_too_slow;
         if self.is_due && now >= self.next_request_at {
             self.timeouts += u32::from(self.received.take().is_some());
             self.next_request_at =

@@ -32,18 +32,11 @@ impl Primary {
 
     pub(super) fn request_state_if_stranded(&mut self, now: Instant, out: &mut Effects) {
         if self.context.settings.makes_checkpoints() {
-            let (dag, waiter) = (self.committer.dag(), &self.certificate_waiter);
-            let rounds = (dag.gc_round(), || waiter.needed_round(dag));
+            let ours = (self.committer.dag(), &self.certificate_waiter);
             let is_stranded = self.catch_up.is_stranded(&self.context);
             let committee_round = self.pace.proposed_round();
-            self.rejoin.request_due(
-                rounds,
-                is_stranded,
-                committee_round,
-                &self.context,
-                now,
-                out,
-            );
+            self.rejoin
+                .request_due(ours, is_stranded, committee_round, &self.context, now, out);
         }
     }
 
@@ -62,6 +55,7 @@ impl Primary {
             .is_none_or(|openings| openings.history.is_opened_elsewhere(commit, &self.context));
         if is_open && commit >= self.committer.commits() && !self.histories.is_outvoted() {
             self.skip_to(snapshot, out)?;
+            self.rejoin.reset();
             self.catch_up
                 .on_rejoined(peer, self.committer.dag(), &self.context, now);
         }

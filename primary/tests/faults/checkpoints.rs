@@ -2,7 +2,7 @@
 
 use mrv_config::{Settings, ValidatorIndex};
 use mrv_crypto::Digest;
-use mrv_primary::{Action, Event, MemoryStorage};
+use mrv_primary::{Action, Event, MemoryStorage, Storage};
 use mrv_toy::ToySigner;
 use mrv_types::{Attestation, PrimaryMessage, Signer, StatePiece, Statement, ToPrimary};
 
@@ -226,6 +226,30 @@ fn an_answer_ends_at_the_largest_state_that_there_can_be() {
         harness.primary.admit(asked, &message, harness.now)
     });
     assert_eq!(taken.count(), 3);
+}
+
+/// The faulty peer gives it the pruned rounds just as the others prune more.
+#[test]
+fn a_validator_that_is_kept_at_its_peers_horizon_rejoins() {
+    let mut ahead = Harness::new();
+    let mut harness = far_behind(Settings::default());
+    let asked_after = (0..30).position(|second| {
+        let (oldest_round, round) = (10 + 20 * second, 110 + 20 * second);
+        ahead.advance_to(round);
+        let mut actions = Vec::new();
+        for peer in 2..4 {
+            harness.offer(&ahead.header(round, peer, &[]));
+            actions.extend(harness.receive(peer, PrimaryMessage::FetchEnd { oldest_round }));
+        }
+        let fed = harness.primary.status().round + 1..=oldest_round + 1;
+        for old in ahead.storage.certificates(fed).unwrap() {
+            actions.extend(harness.receive(1, PrimaryMessage::Certificate(old)));
+        }
+        assert_eq!(harness.primary.status().round, oldest_round + 1);
+        actions.extend(harness.wait(1000));
+        sent(&actions).any(|message| *message == PrimaryMessage::FetchState)
+    });
+    assert_eq!(asked_after, Some(9));
 }
 
 /// A faulty peer can bring this about: it signs for one honest peer alone, lets only that one make the
