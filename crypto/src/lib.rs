@@ -1,15 +1,17 @@
-//! Keys, signatures and digests.
+//! Keys, signatures, digests and a cipher.
 //!
 //! Only digests are signed, and every digest belongs to one [`Domain`], so a signature made for one
 //! purpose is never valid for another. Signatures are ed25519, and one rule decides
 //! whether they hold, [alone](VerifyingKey::verify) or [together](KeySet::verify_all).
 
+mod aes_gcm;
 mod digest;
 mod key_set;
 mod keys;
 mod text;
 mod verifying_key;
 
+pub use aes_gcm::AesGcm;
 pub use digest::{Digest, Domain};
 pub use key_set::{Claim, KeySet};
 pub use keys::{KeyPair, PublicKey, Signature};

@@ -6,10 +6,9 @@
 use std::collections::VecDeque;
 use std::sync::{Arc, Mutex};
 
-use aws_lc_rs::aead::{AES_128_GCM, Aad, LessSafeKey, Nonce, UnboundKey};
 use bytes::Bytes;
 use mrv_config::{Agreement, Authority, Committee, Settings};
-use mrv_crypto::KeyPair;
+use mrv_crypto::{AesGcm, KeyPair};
 use mrv_network::{Credit, Handler, Limits, LinkConfig, Links, Peer, Role};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpStream};
@@ -61,16 +60,14 @@ async fn plain_tcp() -> f64 {
 }
 
 async fn seal_and_open() -> f64 {
-    let key = LessSafeKey::new(UnboundKey::new(&AES_128_GCM, &[1; 16]).unwrap());
-    let nonce = || Nonce::assume_unique_for_key([0; 12]);
+    let key = AesGcm::new(&[1; 16]).unwrap();
     let mut record = vec![7; RECORD_BYTES];
     let records = BATCHES * BATCH_BYTES / RECORD_BYTES;
     measure(records * RECORD_BYTES, async || {
         for _ in 0..records {
-            key.seal_in_place_append_tag(nonce(), Aad::empty(), &mut record)
-                .unwrap();
-            key.open_in_place(nonce(), Aad::empty(), &mut record)
-                .unwrap();
+            let tag = key.seal([0; 12], &[], &mut record).unwrap();
+            record.extend(tag);
+            key.open([0; 12], &[], &mut record).unwrap();
             record.truncate(RECORD_BYTES);
         }
     })

@@ -33,7 +33,7 @@ impl Identity {
     pub(crate) fn new(keys: &KeyPair) -> Result<Self, Error> {
         // AES-128-GCM is the fastest wherever there are AES instructions, as on all servers.
         let cipher_suites = vec![
-            aws_lc_rs::cipher_suite::TLS13_AES_128_GCM_SHA256,
+            crate::suite::aes_128_gcm(),
             aws_lc_rs::cipher_suite::TLS13_CHACHA20_POLY1305_SHA256,
         ];
         Self::with(&keys.public(), keys, cipher_suites)

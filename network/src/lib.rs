@@ -22,6 +22,7 @@ mod send_queue;
 mod session;
 mod socket;
 mod stats;
+mod suite;
 #[cfg(test)]
 mod tests;
 mod tls;
