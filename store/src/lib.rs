@@ -23,6 +23,7 @@ mod primary_store;
 mod segments;
 mod sound_copies;
 mod tables;
+mod unopened;
 mod worker_store;
 
 pub use adopt::{Adopted, Adopter, adopt};

@@ -22,6 +22,7 @@ use crate::identity::Folder;
 use crate::segments::{MAX_SPARES, OpenSegment, Segments};
 use crate::sound_copies::SoundCopies;
 use crate::tables::{CONTENTS, LEASE, LOCATIONS, Location, OUTCOMES, PENDING, Retention, SEGMENTS};
+use crate::unopened::Unopened;
 use crate::{BatchReader, Owner};
 
 /// The name of a worker's folder.
@@ -55,6 +56,7 @@ pub struct WorkerStore {
     /// How many pruned files are waiting to be written over.
     spares: usize,
     sound: RefCell<SoundCopies>,
+    unopened: RefCell<Unopened>,
 }
 
 impl WorkerStore {
@@ -90,6 +92,7 @@ impl WorkerStore {
             next_segment,
             spares: 0,
             sound: RefCell::new(SoundCopies::new(Instant::now())),
+            unopened: RefCell::default(),
         })
     }
 
@@ -123,7 +126,10 @@ impl WorkerStore {
             let changes = &mut staged.changes;
             match write {
                 Write::Batch { batch, round } => {
-                    self.append(Kind::New, &batch, round, &mut staged)?
+                    self.append(Kind::New, &batch, round, &mut staged)?;
+                    if self.blind_batches {
+                        self.unopened.get_mut().add(batch, Instant::now());
+                    }
                 }
                 Write::Extend { batch, round } => self.extend(&batch, round, &mut staged)?,
                 Write::Pending { batch, round } => {
@@ -320,7 +326,12 @@ impl Storage for WorkerStore {
     }
 
     fn batch(&self, batch: &BatchRef) -> Result<Option<Batch>, StorageError> {
-        self.reader.batch(batch)
+        let kept = self.unopened.borrow_mut().take(batch);
+        match self.reader.locate(batch)? {
+            Some(location) if kept.is_none() => self.reader.read(location),
+            // It may have been pruned since.
+            location => Ok(location.and(kept)),
+        }
     }
 
     fn outcome(&self, batch: &Digest) -> Result<Option<Outcome>, StorageError> {
