@@ -25,7 +25,7 @@ const ROUNDS: u32 = 12;
 const LONG_ROUNDS: u64 = 300;
 /// About that of two hops between five regions.
 const ROUND_TIME: Duration = Duration::from_millis(180);
-/// The most that the node takes.
+/// The most that the node takes, unless [`Primary::turn_messages`] is more.
 const MAX_MESSAGES_PER_TURN: usize = 256;
 
 #[derive(Clone, Copy)]
@@ -150,7 +150,8 @@ impl Bench {
             }
             Arrivals::Bursts => frames.len(),
         };
-        for frames in frames.chunks(per_turn.clamp(1, MAX_MESSAGES_PER_TURN)) {
+        let most = self.primary.turn_messages().max(MAX_MESSAGES_PER_TURN);
+        for frames in frames.chunks(per_turn.clamp(1, most)) {
             self.turn(frames);
         }
     }

@@ -28,6 +28,8 @@ use crate::sync::{CatchUp, CertificateWaiter, Helper, Histories, ParentFetcher, 
 use crate::vote::{Aggregator, Availability, StoredBatches, Voter, Voucher};
 use crate::{Effects, LastVote, ResumePoint, Setup, Storage};
 
+const TURN_MESSAGES_PER_VALIDATOR: usize = 16;
+
 /// A primary's progress and the sizes of its queues.
 #[derive(Clone, Debug, Default)]
 pub struct Status {
@@ -463,6 +465,12 @@ impl Primary {
     /// How long after one turn began the next should, unless inputs were left waiting.
     pub fn turn_interval(&self) -> Duration {
         self.aggregator.gathering_time()
+    }
+
+    /// How many peers' messages a turn should take at least, if they are waiting. Each signer costs a
+    /// batch of signatures about as much as a vote does, so a batch should have many of each.
+    pub fn turn_messages(&self) -> usize {
+        TURN_MESSAGES_PER_VALIDATOR * self.context.membership.stakes.len()
     }
 
     fn if_blind(&mut self, call: impl FnOnce(&mut Openings)) {

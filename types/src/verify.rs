@@ -17,7 +17,7 @@ use crate::{
 const MAX_ROUND: Round = 1 << 62;
 /// A batch ends with the message that brings it to this size. A larger one would save little more,
 /// and one bad signature wastes all of it.
-const BATCH_SIGNATURES: usize = 512;
+const BATCH_SIGNATURES: usize = 1024;
 
 /// Why a message is one that no honest validator sends.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]

@@ -104,10 +104,10 @@ fn votes_and_certificates_of_all_peers_share_batches_of_a_bounded_size() {
             (2, four.certificate(&[0, 1, 2], round)),
         ]
     };
-    let turn: Vec<_> = (1..=150).flat_map(pair).collect();
+    let turn: Vec<_> = (1..=300).flat_map(pair).collect();
     let all_good: Vec<_> = turn.iter().cloned().map(Ok).map(Some).collect();
     assert_eq!(together(&four.verifier(), &turn), all_good);
-    assert_eq!(four.take_checks(), [512, 88]);
+    assert_eq!(four.take_checks(), [1024, 176]);
 }
 
 #[test]

@@ -115,7 +115,9 @@ pub(crate) async fn start(
     process.tasks.spawn(watching.await);
 
     let others = config.membership().everyone() - mrv_types::ValidatorSet::only(config.me);
+    let inbox = Inbox::new(inputs, config.committee.stakes().len());
     let turns = Turns {
+        inbox: inbox.with_room_for(primary.turn_messages()),
         primary,
         store,
         verifier: config.verifier(),
@@ -124,7 +126,6 @@ pub(crate) async fn start(
         control,
         observer,
         clock,
-        inbox: Inbox::new(inputs, config.committee.stakes().len()),
     };
     process
         .threads

@@ -38,6 +38,7 @@ pub(crate) struct Inbox<T> {
     rotation: VecDeque<ValidatorIndex>,
     refused_this_turn: ValidatorSet,
     is_behind: bool,
+    max_peer_inputs: usize,
 }
 
 struct PeerQueue<T> {
@@ -65,7 +66,14 @@ impl<T: Sourced> Inbox<T> {
             rotation: VecDeque::new(),
             refused_this_turn: ValidatorSet::default(),
             is_behind: false,
+            max_peer_inputs: MAX_INPUTS_PER_TURN,
         }
+    }
+
+    /// Lets a turn have this many of the peers' inputs, if that is more than usual.
+    pub(crate) fn with_room_for(mut self, peer_inputs: usize) -> Self {
+        self.max_peer_inputs = peer_inputs.max(MAX_INPUTS_PER_TURN);
+        self
     }
 
     /// Waits for an input that may be taken, or the deadline, and returns the inputs of the next
@@ -131,7 +139,7 @@ impl<T: Sourced> Inbox<T> {
         self.refused_this_turn = ValidatorSet::default();
         let own = self.own.len().min(MAX_INPUTS_PER_TURN);
         let (mut turn, mut paused): (Vec<_>, _) = (self.own.drain(..own).collect(), Vec::new());
-        while turn.len() < own + MAX_INPUTS_PER_TURN
+        while turn.len() < own + self.max_peer_inputs
             && let Some(peer) = self.rotation.pop_front()
         {
             let (queue, is_paused) = (&mut self.peers[peer as usize], readable_at(peer) > now);
@@ -256,6 +264,16 @@ mod tests {
         );
         let later = (0..5).map(|_| inbox.take(Instant(0), never_paused).len());
         assert_eq!(turn.len() + later.sum::<usize>(), 1004);
+    }
+
+    #[test]
+    fn a_turn_can_be_made_longer_but_not_shorter() {
+        for (room, taken) in [(64, MAX_INPUTS_PER_TURN), (800, 800)] {
+            let (sender, inbox) = inbox();
+            send(&sender, &of(1, &[Message; 1000]));
+            let turn = inbox.with_room_for(room).take(Instant(0), never_paused);
+            assert_eq!(turn.len(), taken);
+        }
     }
 
     #[test]
