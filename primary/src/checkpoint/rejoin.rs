@@ -17,7 +17,7 @@ use mrv_types::{Instant, PrimaryMessage, StatePiece};
 use super::{Snapshot, State};
 use crate::Effects;
 use crate::context::Context;
-use crate::sync::{CertificateWaiter, NEAR_ROUNDS};
+use crate::sync::CertificateWaiter;
 
 /// It doubles whenever it passes, for a large state on a slow link.
 const FIRST_TIMEOUT: Duration = Duration::from_secs(1);
@@ -112,10 +112,10 @@ impl Rejoin {
         Some((self.last_asked, snapshot))
     }
 
-    /// Starts afresh, but with the next peer: after a rejoin, and whenever none is needed.
-    pub(crate) fn reset(&mut self) {
+    /// For a rejoin too. That keeps the timeout and the rotation, since its snapshot may be an old one.
+    pub(crate) fn stop_asking(&mut self) {
         (self.lap, self.received) = (None, None);
-        (self.is_too_slow, self.is_due, self.timeouts) = (false, false, 0);
+        (self.is_too_slow, self.is_due) = (false, false);
     }
 
     pub(crate) fn request_due(
@@ -134,10 +134,12 @@ impl Rejoin {
             let least = lap.least_gain(committee_round, self.pruned_round);
             self.is_too_slow = our_round.saturating_sub(lap.our_round) < least;
         }
-        // A lap goes on when we reach the others' horizon, since a faulty peer can keep us just at it.
-        let is_behind = our_round + NEAR_ROUNDS < committee_round;
-        if !(is_pruned || is_behind && (self.lap.is_some() || self.is_too_slow)) {
-            return self.reset();
+        // Laps go on through the older half of the kept rounds, since a faulty peer can hold us just
+        // at the others' horizon. Beyond that, a slow catching up is no reason to leave a gap.
+        let is_near_horizon = our_round < self.pruned_round.midpoint(committee_round);
+        if !(is_pruned || is_near_horizon && (self.lap.is_some() || self.is_too_slow)) {
+            self.timeouts = 0;
+            return self.stop_asking();
         }
         self.lap.get_or_insert(Lap {
             began_at: now,

@@ -55,7 +55,7 @@ impl Primary {
             .is_none_or(|openings| openings.history.is_opened_elsewhere(commit, &self.context));
         if is_open && commit >= self.committer.commits() && !self.histories.is_outvoted() {
             self.skip_to(snapshot, out)?;
-            self.rejoin.reset();
+            self.rejoin.stop_asking();
             self.catch_up
                 .on_rejoined(peer, self.committer.dag(), &self.context, now);
         }

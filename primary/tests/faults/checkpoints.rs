@@ -1,5 +1,7 @@
 //! What a quorum's statements do, and what fewer cannot.
 
+use std::collections::BTreeMap;
+
 use mrv_config::{Settings, ValidatorIndex};
 use mrv_crypto::Digest;
 use mrv_primary::{Action, Event, MemoryStorage, Storage};
@@ -250,6 +252,56 @@ fn a_validator_that_is_kept_at_its_peers_horizon_rejoins() {
         sent(&actions).any(|message| *message == PrimaryMessage::FetchState)
     });
     assert_eq!(asked_after, Some(9));
+}
+
+#[test]
+fn a_validator_that_has_got_well_above_the_horizon_leaves_no_gap_however_slow_it_is() {
+    let (mut ahead, mut harness) = (Harness::new(), far_behind(Settings::default()));
+    ahead.advance_to(200);
+    for peer in 2..4 {
+        harness.offer(&ahead.header(200, peer, &[]));
+        harness.receive(peer, PrimaryMessage::FetchEnd { oldest_round: 10 });
+    }
+    harness.advance_to(150);
+    assert_eq!(next_asked(&mut harness), None);
+}
+
+#[test]
+fn a_peer_that_answers_at_once_with_old_snapshots_leaves_the_others_time_to_answer() {
+    let mut ahead = Harness::start(short_history(), MemoryStorage::default());
+    let states = (2..12).map(|step| {
+        advance_signed(&mut ahead, 20 * step);
+        ahead.wait(1000);
+        state_of(&mut ahead).unwrap()
+    });
+    let mut old: Vec<_> = states.collect();
+    let (newest, mut harness) = (old.pop().unwrap(), far_behind(short_history()));
+    // Peer 1 is the faulty one. The others' answers take three seconds.
+    let (mut old, mut answers) = (old.iter(), BTreeMap::new());
+    for tick in 0..600 {
+        for action in harness.wait(100) {
+            match action {
+                Action::Send(1, PrimaryMessage::FetchState) => {
+                    give(
+                        &mut harness,
+                        1,
+                        old.next().expect("it is asked a few times"),
+                    );
+                }
+                Action::Send(peer, PrimaryMessage::FetchState) => {
+                    answers.insert(tick + 30, peer);
+                }
+                Action::Send(2, PrimaryMessage::Fetch(_)) => hear_of_pruning(&mut harness, &ahead),
+                _ => {}
+            }
+        }
+        if let Some(peer) = answers.remove(&tick)
+            && give(&mut harness, peer, &newest) == newest.checkpoint.statement.blocks
+        {
+            return;
+        }
+    }
+    panic!("no honest answer was waited for");
 }
 
 /// A faulty peer can bring this about: it signs for one honest peer alone, lets only that one make the
