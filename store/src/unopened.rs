@@ -9,7 +9,7 @@ use mrv_types::{Batch, BatchRef};
 
 /// A batch that does not fit is only read from its file, so a peer that fills this costs us no more than that.
 const MAX_BYTES: u64 = 128 << 20;
-/// An older batch may never be output, and makes room.
+/// An older batch may never be output. Those are dropped this often.
 const LIFETIME: Duration = Duration::from_secs(5);
 /// A smaller one is cheap to read, and this bounds their number.
 const MIN_BATCH_BYTES: u64 = 16 << 10;
@@ -18,6 +18,7 @@ const MIN_BATCH_BYTES: u64 = 16 << 10;
 pub(crate) struct Unopened {
     batches: BTreeMap<BatchRef, (Batch, Instant)>,
     bytes: u64,
+    swept_at: Option<Instant>,
 }
 
 impl Unopened {
@@ -25,7 +26,8 @@ impl Unopened {
         let reference = *batch.reference();
         let bytes = reference.frame_bytes();
         self.take(&reference);
-        if self.bytes + bytes > MAX_BYTES {
+        if self.swept_at.is_none_or(|last| now - last >= LIFETIME) {
+            self.swept_at = Some(now);
             self.drop_expired(now);
         }
         if bytes >= MIN_BATCH_BYTES && self.bytes + bytes <= MAX_BYTES {
