@@ -257,11 +257,18 @@ fn a_validator_that_is_kept_at_its_peers_horizon_rejoins() {
 #[test]
 fn a_validator_that_has_got_well_above_the_horizon_leaves_no_gap_however_slow_it_is() {
     let (mut ahead, mut harness) = (Harness::new(), far_behind(Settings::default()));
-    ahead.advance_to(200);
-    for peer in 2..4 {
-        harness.offer(&ahead.header(200, peer, &[]));
-        harness.receive(peer, PrimaryMessage::FetchEnd { oldest_round: 10 });
+    let [first, second] = [100, 200].map(|round| {
+        ahead.advance_to(round);
+        [2, 3].map(|peer| ahead.header(round, peer, &[]))
+    });
+    for header in &first {
+        harness.offer(header);
+        harness.receive(
+            header.author(),
+            PrimaryMessage::FetchEnd { oldest_round: 10 },
+        );
     }
+    second.iter().for_each(|header| drop(harness.offer(header)));
     harness.advance_to(150);
     assert_eq!(next_asked(&mut harness), None);
 }
@@ -277,27 +284,29 @@ fn a_peer_that_answers_at_once_with_old_snapshots_leaves_the_others_time_to_answ
     let mut old: Vec<_> = states.collect();
     let (newest, mut harness) = (old.pop().unwrap(), far_behind(short_history()));
     // Peer 1 is the faulty one. The others' answers take three seconds.
-    let (mut old, mut answers) = (old.iter(), BTreeMap::new());
+    let (mut old, mut answers) = (old.into_iter(), BTreeMap::new());
+    let oldest_round = ahead.primary.status().resume_point.horizon.round;
+    let state = |piece| PrimaryMessage::State(Box::new(piece));
     for tick in 0..600 {
-        for action in harness.wait(100) {
-            match action {
-                Action::Send(1, PrimaryMessage::FetchState) => {
-                    give(
-                        &mut harness,
-                        1,
-                        old.next().expect("it is asked a few times"),
-                    );
-                }
+        let mut actions = harness.wait(100);
+        if let Some(peer) = answers.remove(&tick) {
+            actions.extend(harness.receive(peer, state(newest.clone())));
+        }
+        while let Some(action) = actions.pop() {
+            let (peer, answer) = match action {
+                Action::Send(1, PrimaryMessage::FetchState) => (1, state(old.next().unwrap())),
                 Action::Send(peer, PrimaryMessage::FetchState) => {
                     answers.insert(tick + 30, peer);
+                    continue;
                 }
-                Action::Send(2, PrimaryMessage::Fetch(_)) => hear_of_pruning(&mut harness, &ahead),
-                _ => {}
-            }
+                Action::Send(peer, PrimaryMessage::Fetch(_)) => {
+                    (peer, PrimaryMessage::FetchEnd { oldest_round })
+                }
+                _ => continue,
+            };
+            actions.extend(harness.receive(peer, answer));
         }
-        if let Some(peer) = answers.remove(&tick)
-            && give(&mut harness, peer, &newest) == newest.checkpoint.statement.blocks
-        {
+        if harness.primary.status().resume_point.blocks == newest.checkpoint.statement.blocks {
             return;
         }
     }
