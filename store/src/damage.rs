@@ -33,6 +33,8 @@ pub(crate) struct Part {
     pub path: PathBuf,
     /// The folder's name: `primary` or `worker-N`.
     pub role: String,
+    /// Whether it is a copy of a peer's, given to `adopt`.
+    pub is_copy: bool,
 }
 
 impl Part {
@@ -42,6 +44,7 @@ impl Part {
         Self {
             path: store.join(role),
             role: role.to_owned(),
+            is_copy: false,
         }
     }
 
@@ -74,7 +77,9 @@ impl Part {
 
     pub(crate) fn remedy(&self) -> String {
         let folder = self.path.display();
-        if self.is_primary() {
+        if self.is_copy {
+            "take a new copy from a stopped peer. This validator's store is unchanged".into()
+        } else if self.is_primary() {
             format!(
                 "move {folder} away and follow \"After a lost disk\" in docs/operations.md. \
                  Do not just start from an empty or older folder: the validator could vote twice"

@@ -75,13 +75,16 @@ impl Folder {
         Ok(folder)
     }
 
-    /// Opens the folder of any validator with this agreement, only to read it.
-    pub(crate) fn open_existing(
+    /// Opens a copy of the folder of any validator with this agreement, only to read it.
+    pub(crate) fn open_copy(
         store: &Path,
         role: &str,
         agreement: &Agreement,
     ) -> Result<Self, StorageError> {
-        let part = Part::new(store, role);
+        let part = Part {
+            is_copy: true,
+            ..Part::new(store, role)
+        };
         let lock = Lock::to_read(&part)?;
         if format::version(&part)?.is_none() {
             let cause = format!("it has no {role}/{FORMAT_FILE}");

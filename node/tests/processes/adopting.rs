@@ -194,7 +194,7 @@ const RAW_RECORDS: [(&str, RawRecord); 2] = [
         (key.concat(), codec::encode(&block))
     }),
     // No check needs it, so it would show only while the copy is being written.
-    ("a record of table 15", |_| {
+    ("Remedy: take a new copy", |_| {
         ([&[15], &[0xff; 8][..]].concat(), vec![0xff])
     }),
 ];

@@ -28,7 +28,7 @@ pub(super) struct Staged {
 
 impl Staged {
     pub(super) fn read(source: &Path, owner: &Owner) -> Result<Self, StorageError> {
-        let theirs = Folder::open_existing(source, Part::PRIMARY, &owner.agreement)?;
+        let theirs = Folder::open_copy(source, Part::PRIMARY, &owner.agreement)?;
         if theirs.get(&ADOPTING, ())?.is_some() {
             return Err(theirs.refusal("it is itself half adopted"));
         }
